@@ -1,0 +1,1 @@
+"""The problem as data: its expressions, its validation and its files."""

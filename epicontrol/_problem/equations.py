@@ -1,0 +1,56 @@
+"""A problem written out: one checked expression tree for each element of each entry."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from epicontrol._problem.parser import Node
+from epicontrol._problem.schema import Series
+
+
+class Control(NamedTuple):
+    """Expressions of parameters; None where the problem gives none."""
+
+    min: Node | None
+    max: Node | None
+    off: Node
+    hold: Node | None
+    start: Node | None
+    stop: Node | None
+    label: str
+
+
+class Transfer(NamedTuple):
+    """The part of a flow that leaves one state."""
+
+    flow: str
+    source: str | None
+    target: str | None
+    flux: Node
+
+
+class Constraint(NamedTuple):
+    quantity: Node
+    relation: str
+    bound: Node
+    at_every_instant: bool
+    text: str
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Parameters and definitions are in an order in which they can be evaluated."""
+
+    horizon: tuple[Node, Node]
+    parameters: dict[str, Node]
+    values: dict[str, float]
+    series: dict[str, Series]
+    states: dict[str, Node]
+    infected: list[str]
+    controls: dict[str, Control]
+    definitions: dict[str, Node]  # with each flow's total flux under the flow's name
+    reported: list[str]  # the definitions and flows, in the order written
+    transfers: list[Transfer]
+    derivatives: dict[str, Node]
+    terms: dict[str, Node]
+    maximize: bool
+    constraints: dict[str, Constraint]

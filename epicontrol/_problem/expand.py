@@ -1,0 +1,273 @@
+"""From a problem's entries to its equations, checking the meaning of each entry on the way."""
+
+import graphlib
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+from epicontrol._errors import ProblemError, located, unknown
+from epicontrol._problem import limits, schema
+from epicontrol._problem.equations import Constraint, Control, Equations, Transfer
+from epicontrol._problem.evaluate import to_number
+from epicontrol._problem.groups import Bindings, Key, Resolver, add, base_name, elements, parse_key, pick, tidy_groups
+from epicontrol._problem.parser import TOTALS, Node, names_in, number, parse, parse_relation, reference, walk
+from epicontrol._problem.text import plain
+
+T = TypeVar("T")
+
+_NAMED = ("parameters", "series", "states", "controls", "definitions", "flows")
+_MIRRORED = {"<=": ">=", ">=": "<=", "==": "=="}
+
+
+def expand(problem: schema.Schema) -> Equations:
+    return _Expansion(problem).equations()
+
+
+class _Expansion:
+    def __init__(self, problem: schema.Schema) -> None:
+        self.problem = problem
+        self.groups = tidy_groups(problem.groups)
+        self.sections: dict[str, str] = {"t": "time"}
+        self.shapes: dict[str, tuple[str, ...]] = {"t": ()}
+        for section in _NAMED:
+            self.declare(section)
+        self.resolver = Resolver(self.groups, self.shapes, set(self.named("flows")))
+        self.values: dict[str, float] = {}
+        self.constants: set[str] = set()
+        self.repeats = 1
+
+    def named(self, section: str) -> list[str]:
+        return [name for name, home in self.sections.items() if home == section]
+
+    def size(self, shape: tuple[str, ...]) -> int:
+        return math.prod(len(self.groups.get(group, [group])) for group in shape)
+
+    def declare(self, section: str) -> None:
+        for text in getattr(self.problem, section):
+            with located(f"{section}.{text}"):
+                key = parse_key(text, self.groups)
+                if key.is_element:
+                    continue
+                if not key.name.isidentifier():
+                    raise ProblemError("a name is made of letters, digits and _, and starts with no digit")
+                if key.name in self.sections:
+                    raise ProblemError(f"the name '{key.name}' is already taken by {self.sections[key.name]}")
+                self.sections[key.name], self.shapes[key.name] = section, key.groups
+        count = sum(self.size(self.shapes[name]) for name in self.named(section))
+        limits.require_at_most(count, limits.STATES if section == "states" else limits.ENTRIES, section)
+
+    def each(self, section: str, read: Callable[[Any, Bindings], T]) -> dict[str, T]:
+        """Apply `read` to every element of a section. An entry for one element overrides its group's."""
+        result: dict[str, T] = {}
+        for text, value in sorted(getattr(self.problem, section).items(), key=lambda e: self.is_element(section, e[0])):
+            with located(f"{section}.{text}"):
+                key = self.key(section, text)
+                self.repeats = self.size(key.groups)
+                for name, labels, bindings in elements(key, self.groups):
+                    if key.is_element and section in _NAMED and name not in result:
+                        raise ProblemError(f"'{name}' is not an element of a grouped entry in [{section}]")
+                    result[name] = read(pick(value, key, labels, self.groups), bindings)
+        self.repeats = 1
+        return result
+
+    def key(self, section: str, text: str) -> Key:
+        if section in (*_NAMED, "derivatives"):
+            return parse_key(text, self.groups)
+        # Terms and constraints are labels: brackets that name no group are just text.
+        try:
+            key = parse_key(text, self.groups)
+        except ProblemError:
+            return Key(text, ())
+        return key if key.axes else Key(text, ())
+
+    def is_element(self, section: str, text: str) -> bool:
+        with located(f"{section}.{text}"):
+            return self.key(section, text).is_element
+
+    def tree(self, value: Any, bindings: Bindings) -> Node:
+        return self.resolver.resolve(parse(schema.check_quantity(value)), bindings, self.repeats)
+
+    def instant(self, value: Any, bindings: Bindings) -> Node:
+        """An expression that has a value at each instant."""
+        node = self.tree(value, bindings)
+        if total := _first_total(node):
+            raise ProblemError(f"{total.op}() belongs in objectives and constraints only")
+        return node
+
+    def constant(self, value: Any, bindings: Bindings) -> Node:
+        node = self.instant(value, bindings)
+        for name in names_in(node):
+            if (home := self.sections[base_name(name)]) != "parameters":
+                raise ProblemError(f"only numbers and parameters may appear here, and '{name}' belongs to {home}")
+        return node
+
+    def varying(self, node: Node) -> list[str]:
+        return [name for name in names_in(node, skip=TOTALS) if name not in self.constants]
+
+    def check_overall(self, node: Node) -> Node:
+        """Require an expression that has one value for the whole run."""
+        if varying := self.varying(node):
+            raise ProblemError(f"'{varying[0]}' varies in time; put it inside integral(), final() or peak()")
+        if any(part.op in TOTALS and _first_total(part.args[0]) for part in walk(node)):
+            raise ProblemError("integral(), final() and peak() cannot be nested")
+        return node
+
+    def equations(self) -> Equations:
+        parameters = _ordered(self.each("parameters", self.constant), "parameters")
+        for name, node in parameters.items():
+            with located(f"parameters.{name}"):
+                self.values[name] = to_number(node, self.values)
+        states = self.each("states", self.constant)
+        flows = self.each("flows", self.flow)
+        written = self.each("definitions", self.instant)
+        written |= {name: add([part.flux for part in parts]) for name, parts in flows.items()}
+        definitions = _ordered(written, "definitions and flows")
+        self.constants.update(parameters)
+        for name, node in definitions.items():
+            if not self.varying(node):
+                self.constants.add(name)
+        horizon = self.horizon()
+        equations = Equations(
+            horizon=horizon,
+            parameters=parameters,
+            values=self.values,
+            series=self.each("series", lambda series, _: _check_series(series, to_number(horizon[1], self.values))),
+            states=states,
+            infected=self.infected(states),
+            controls=self.each("controls", lambda control, bindings: self.control(control, bindings, horizon[1])),
+            definitions=definitions,
+            reported=list(written),
+            transfers=[part._replace(flow=name) for name, parts in flows.items() for part in parts],
+            derivatives=self.each("derivatives", self.instant),
+            terms=self.terms(),
+            maximize=bool(self.problem.maximize),
+            constraints=self.each("constraints", self.constraint),
+        )
+        _check_states(equations)
+        return equations
+
+    def horizon(self) -> tuple[Node, Node]:
+        with located("horizon"):
+            low, high = self.constant(self.problem.horizon.min, {}), self.constant(self.problem.horizon.max, {})
+            if to_number(high, self.values) <= 0:
+                raise ProblemError("must be positive")
+            if not 0 <= to_number(low, self.values) <= to_number(high, self.values):
+                raise ProblemError("min must lie between 0 and max")
+        return low, high
+
+    def infected(self, states: Mapping[str, Node]) -> list[str]:
+        chosen: set[str] = set()
+        with located("infected"):
+            for text in self.problem.infected:
+                key = parse_key(text, self.groups)
+                key = key if key.axes else Key(key.name, tuple((g, g) for g in self.shapes.get(key.name, ())))
+                chosen.update(name for name, _, _ in elements(key, self.groups))
+            if missing := sorted(chosen - set(states)):
+                raise unknown("state", missing[0], states)
+        return [name for name in states if name in chosen]
+
+    def state(self, text: str, bindings: Bindings) -> str:
+        node = parse(text)
+        if node.op != "name" or self.sections.get(node.value[0]) != "states":
+            raise unknown("state", text, self.named("states"))
+        return str(self.resolver.resolve(node, bindings).value[0])
+
+    def flow(self, flow: schema.Flow, bindings: Bindings) -> list[Transfer]:
+        if not flow.source and not flow.to:
+            raise ProblemError("a flow needs `from`, `to` or both")
+        if (flow.rate is None) == (flow.flux is None):
+            raise ProblemError("give either `rate` (per head of `from`) or `flux` (heads per time unit)")
+        sources = [self.state(text, bindings) for text in flow.source]
+        target = self.state(flow.to, bindings) if flow.to else None
+        if len(set(sources)) < len(sources) or (target in sources and not bindings):
+            raise ProblemError("a state appears twice in `from` and `to`")
+        if flow.flux is not None:
+            if len(sources) > 1:
+                raise ProblemError("`from` may be a list only with `rate`")
+            return [Transfer("", sources[0] if sources else None, target, self.instant(flow.flux, bindings))]
+        if not sources:
+            raise ProblemError("`rate` is per head of `from`; a flow with no `from` needs `flux`")
+        rate = self.instant(flow.rate, bindings)
+        return [Transfer("", name, target, Node("chain", (rate, reference(name)), ("*",))) for name in sources]
+
+    def control(self, control: schema.Control, bindings: Bindings, horizon: Node) -> Control:
+        nodes, values = {}, {}
+        for field in ("min", "max", "off", "hold", "start", "stop"):
+            if (written := getattr(control, field)) is not None:
+                with located(field):
+                    nodes[field] = self.constant(written, bindings)
+                    values[field] = to_number(nodes[field], self.values)
+        _check_control(values, to_number(horizon, self.values))
+        off = nodes.get("off") or nodes.get("min") or number(min(0, values.get("max", 0)))
+        get = nodes.get
+        return Control(get("min"), get("max"), off, get("hold"), get("start"), get("stop"), control.label)
+
+    def terms(self) -> dict[str, Node]:
+        if self.problem.minimize and self.problem.maximize:
+            raise ProblemError("give [minimize] or [maximize], not both; a term may carry a minus sign")
+        section = "maximize" if self.problem.maximize else "minimize"
+        return self.each(section, lambda value, bindings: self.check_overall(self.tree(value, bindings)))
+
+    def constraint(self, text: str, bindings: Bindings) -> Constraint:
+        node = self.resolver.resolve(parse_relation(text), bindings, self.repeats)
+        at_every_instant = not _first_total(node)
+        if not at_every_instant:
+            self.check_overall(node)
+        left, right = node.args
+        if not self.varying(left) and not _first_total(left):
+            return Constraint(right, _MIRRORED[node.op], left, at_every_instant, plain(text))
+        return Constraint(left, node.op, right, at_every_instant, plain(text))
+
+
+def _first_total(node: Node) -> Node | None:
+    return next((part for part in walk(node) if part.op in TOTALS), None)
+
+
+def _ordered(entries: dict[str, Node], section: str) -> dict[str, Node]:
+    needs = {name: [used for used in names_in(node) if used in entries] for name, node in entries.items()}
+    try:
+        return {name: entries[name] for name in graphlib.TopologicalSorter(needs).static_order()}
+    except graphlib.CycleError as error:
+        cycle = " -> ".join(reversed(error.args[1]))
+        raise ProblemError(f"{section}: circular definition, {cycle}") from None
+
+
+def _check_control(values: dict[str, float], horizon: float) -> None:
+    low, high = values.get("min", -math.inf), values.get("max", math.inf)
+    if low > high:
+        raise ProblemError(f"min ({low:g}) is above max ({high:g})")
+    if "off" in values and not low <= values["off"] <= high:
+        raise ProblemError(f"off ({values['off']:g}) lies outside min and max")
+    if values.get("hold", 1) <= 0:
+        raise ProblemError("hold must be positive")
+    if values.get("start", 0) > values.get("stop", math.inf):
+        raise ProblemError("start is after stop")
+    limits.require_at_most(horizon / values.get("hold", horizon), limits.JUMPS, "held periods")
+
+
+def _check_series(series: schema.Series, horizon: float) -> schema.Series:
+    times = series.times
+    if len(times) != len(series.values) or not times:
+        raise ProblemError(f"{len(times)} times but {len(series.values)} values")
+    limits.require_at_most(len(times), limits.JUMPS, "times")
+    for earlier, later in zip(times, times[1:]):
+        if later <= earlier:
+            raise ProblemError(f"times must increase, but {later:g} follows {earlier:g}")
+    if times[0] > 0 or times[-1] < horizon * (1 - 1e-12):
+        raise ProblemError(f"covers t = {times[0]:g} to {times[-1]:g}, not the horizon 0 to {horizon:g}")
+    return series
+
+
+def _check_states(equations: Equations) -> None:
+    if not equations.states:
+        raise ProblemError("states: at least one state is required")
+    if not equations.transfers and not equations.derivatives:
+        raise ProblemError("the states have no dynamics; add [flows] or [derivatives]")
+    for name in equations.derivatives:
+        if name not in equations.states:
+            raise ProblemError(f"derivatives.{name}: {unknown('state', name, equations.states)}")
+    compartments = {name for part in equations.transfers for name in (part.source, part.target)}
+    for name, node in equations.states.items():
+        with located(f"states.{name}"):
+            if (value := to_number(node, equations.values)) < 0 and name in compartments:
+                raise ProblemError(f"a compartment cannot start negative ({value:g})")

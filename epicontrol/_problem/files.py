@@ -1,0 +1,59 @@
+"""Reading problem files."""
+
+import re
+import tomllib
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from epicontrol._errors import ProblemError, located, unknown
+from epicontrol._problem import limits
+from epicontrol._problem.catalogue import shipped
+from epicontrol._problem.problem import Problem, read_problem
+from epicontrol._problem.text import decode, read_bytes, repair_toml
+
+
+def load(source: str | PathLike[str], *, encoding: str | None = None) -> Problem:
+    """Read a shipped problem by its name, or a problem file by its path.
+
+    Unicode and Windows-1252 are recognised; name any other code page with `encoding`.
+    """
+    path = find(source)
+    with located(source):
+        keys = _parse_toml(read_source(path, encoding))
+    return read_problem(keys, str(source), path.parent)
+
+
+def find(source: str | PathLike[str]) -> Path:
+    if not isinstance(source, str | PathLike):
+        raise ProblemError(f"expected a problem's name or a path, not {source!r:.60}")
+    known = shipped()
+    if isinstance(source, str) and source in known:
+        return known[source]
+    path = Path(source).expanduser()
+    if re.fullmatch(r"[\w-]+", str(source)) and not path.is_file():
+        raise unknown("problem", source, known)
+    return path
+
+
+def read_source(path: Path, encoding: str | None = None) -> str:
+    return decode(read_bytes(path, limits.PROBLEM_BYTES), encoding)
+
+
+def _parse_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(repair_toml(text))
+    except RecursionError:
+        raise ProblemError("the data is nested too deeply") from None
+    except ValueError as error:
+        message = f"not valid TOML: {error}"
+    if found := re.search(r"at line (\d+)", message):
+        line = text.split("\n")[int(found[1]) - 1].strip()
+        message += f": {line[:100]}"
+        if re.match(r"\w+\[.*\]\s*=", line):
+            message += '; a name with brackets needs quotes, as in "S[age]" = 0'
+        elif re.search(r"=\s*\d+,\d", line):
+            message += "; write decimals with a point"
+        elif re.search(r"=\s*[^\"'\s{\[][^\"',]*[*/^+a-df-zA-Z-]", line):
+            message += '; an expression needs quotes, as in gamma = "1/3"'
+    raise ProblemError(message)

@@ -1,0 +1,160 @@
+"""Groups: from entries over ages or patches to one plain entry for each label."""
+
+import itertools
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from epicontrol._errors import ProblemError, unknown
+from epicontrol._problem import limits
+from epicontrol._problem.parser import Node, number, reference
+from epicontrol._problem.text import plain
+
+Groups = Mapping[str, list[str]]
+Bindings = Mapping[str, str]
+
+_KEY = re.compile(r"([^\[\]]*?)\s*\[(.*)\]")
+
+
+class Key(NamedTuple):
+    """The left side of an entry. Each axis is (index, group), or (None, label) for one element."""
+
+    name: str
+    axes: tuple[tuple[str | None, str], ...]
+
+    @property
+    def is_element(self) -> bool:
+        return any(index is None for index, _ in self.axes)
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        return tuple(group for _, group in self.axes)
+
+
+def tidy_groups(groups: Groups) -> dict[str, list[str]]:
+    tidy = {plain(name): [plain(label).strip() for label in labels] for name, labels in groups.items()}
+    for name, labels in tidy.items():
+        repeated = [label for label, count in Counter(labels).items() if count > 1]
+        if not labels or repeated:
+            cause = f"the label '{repeated[0]}' appears twice" if repeated else "needs at least one label"
+            raise ProblemError(f"groups.{name}: {cause}")
+    return tidy
+
+
+def parse_key(text: str, groups: Groups) -> Key:
+    """Read `beta`, `S[age]`, `K[i in age, j in age]` or `I["0-4"]`."""
+    text = plain(text).strip()
+    match = _KEY.fullmatch(text)
+    if not match:
+        return Key(text, ())
+    parts = re.findall(r"""\s*("[^"]*"|'[^']*'|[^,]+)""", match[2])
+    return Key(match[1], tuple(_parse_axis(part.strip(), groups) for part in parts))
+
+
+def _parse_axis(text: str, groups: Groups) -> tuple[str | None, str]:
+    index, _, group = text.rpartition(" in ")
+    if group.strip() in groups:
+        return index.strip() or group, group.strip()
+    label = text.strip("\"'")
+    if any(label in labels for labels in groups.values()):
+        return None, label
+    raise unknown("group or label", group, itertools.chain(groups, *groups.values()))
+
+
+def element_name(name: str, labels: tuple[str, ...]) -> str:
+    return f"{name}[{','.join(labels)}]" if labels else name
+
+
+def base_name(name: str) -> str:
+    return name.partition("[")[0]
+
+
+def elements(key: Key, groups: Groups) -> Iterator[tuple[str, tuple[str, ...], Bindings]]:
+    """The name, the labels and the index bindings of each element of an entry."""
+    choices = [groups[axis] if index else [axis] for index, axis in key.axes]
+    limits.require_at_most(math.prod(map(len, choices)), limits.ENTRIES, "elements")
+    indices = [index for index, _ in key.axes]
+    for labels in itertools.product(*choices):
+        # In C[age, age] the word `age` could mean either axis, so it binds neither.
+        bindings = {i: label for i, label in zip(indices, labels) if i and indices.count(i) == 1}
+        yield element_name(key.name, labels), labels, bindings
+
+
+def pick(value: Any, key: Key, labels: tuple[str, ...], groups: Groups) -> Any:
+    """One element of a value given as nested lists, as tables by label, or as one value for all."""
+    for (index, group), label in zip(key.axes, labels):
+        if index and isinstance(value, list | dict) and len(value) != len(groups[group]):
+            raise ProblemError(f"{len(value)} values for the {len(groups[group])} labels of '{group}'")
+        if index and isinstance(value, list):
+            value = value[groups[group].index(label)]
+        elif index and isinstance(value, dict):
+            if label not in value:
+                raise ProblemError(f"no value for the label '{label}' of '{group}'")
+            value = value[label]
+    return value
+
+
+class Resolver:
+    """Replaces indices and sums by plain element names, and refuses names that do not exist."""
+
+    def __init__(self, groups: Groups, shapes: Mapping[str, tuple[str, ...]], flows: set[str]) -> None:
+        self.groups, self.shapes, self.flows = groups, shapes, flows
+        self.operations = 0
+
+    def resolve(self, node: Node, bindings: Bindings, repeats: int = 1) -> Node:
+        """`repeats` is how many such trees will follow, so that a huge model is refused at once."""
+        size = self._size(node)
+        limits.require_at_most(max(self.operations, size * repeats), limits.OPERATIONS, "operations")
+        self.operations += size
+        return self._resolve(node, bindings)
+
+    def _size(self, node: Node) -> int:
+        copies = math.prod(len(self._labels(group)) for _, group in node.value) if node.op == "sum" else 1
+        return 1 + copies * sum(map(self._size, node.args))
+
+    def _labels(self, group: str) -> list[str]:
+        if group not in self.groups:
+            raise unknown("group", group, self.groups)
+        return self.groups[group]
+
+    def _resolve(self, node: Node, bindings: Bindings) -> Node:
+        if node.op == "name":
+            return self._name(node.value[0], node.value[1:], bindings)
+        if node.op == "sum":
+            indices = [index for index, _ in node.value]
+            combinations = itertools.product(*(self.groups[group] for _, group in node.value))
+            return add([self._resolve(node.args[0], {**bindings, **dict(zip(indices, c))}) for c in combinations])
+        return Node(node.op, tuple(self._resolve(arg, bindings) for arg in node.args), node.value)
+
+    def _name(self, name: str, indices: tuple[str, ...], bindings: Bindings) -> Node:
+        if name not in self.shapes:
+            if name in ("pi", "π") and not indices:
+                return number(math.pi)
+            raise unknown("name", name, self.shapes)
+        shape = self.shapes[name]
+        if shape and not indices and name in self.flows:
+            every = itertools.product(*(self.groups[group] for group in shape))
+            return add([reference(element_name(name, labels)) for labels in every])
+        if len(indices) != len(shape):
+            raise ProblemError(
+                f"write '{name}' as {name}[{', '.join(shape)}]" if shape else f"'{name}' has no groups to index"
+            )
+        labels = tuple(self._label(index, group, bindings) for index, group in zip(indices, shape))
+        return reference(element_name(name, labels))
+
+    def _label(self, index: str, group: str, bindings: Bindings) -> str:
+        label = bindings.get(index, index.strip('"'))
+        if label in self.groups[group]:
+            return label
+        if index in self.groups and index not in bindings:
+            raise ProblemError(
+                f"'{index}' stands for no single label here; write sum(... for j in {index}), "
+                f"or give this entry the index: name[{index}] or name[i in {index}, j in {index}]"
+            )
+        raise unknown(f"label of '{group}'", label, self.groups[group])
+
+
+def add(nodes: list[Node]) -> Node:
+    return Node("chain", tuple(nodes), ("+",) * (len(nodes) - 1))

@@ -1,0 +1,240 @@
+"""The grammar of expressions.
+
+Python's own parser is not used: it reserves words that modellers need (`lambda`), gives `^` the wrong
+precedence, and has no usable limit on depth.
+"""
+
+import re
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from epicontrol._errors import ProblemError, unknown
+from epicontrol._problem import limits
+from epicontrol._problem.text import plain
+
+FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "abs")
+TOTALS = ("integral", "final", "peak")
+COMPARISONS = ("<=", ">=", "==", "<", ">")
+_CALLS = (*FUNCTIONS, "min", "max", "sum", *TOTALS)
+_TOKEN = re.compile(
+    r"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"""
+    r"""|(?P<label>"[^"]*"|'[^']*')|(?P<sign>\*\*|<=|>=|==|[-+*/^()\[\],<>])|(?P<other>\S))"""
+)
+
+
+class Node(NamedTuple):
+    """One operation. `value` holds a number, a name with its indices, or the signs of a chain."""
+
+    op: str
+    args: tuple["Node", ...] = ()
+    value: Any = None
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    position: int
+
+
+def number(value: float) -> Node:
+    return Node("number", value=float(value))
+
+
+def reference(name: str, *indices: str) -> Node:
+    return Node("name", value=(name, *indices))
+
+
+def walk(node: Node, skip: tuple[str, ...] = ()) -> Iterator[Node]:
+    """Every node of a tree, without looking inside the operations in `skip`."""
+    stack = [node]
+    while stack:
+        node = stack.pop()
+        yield node
+        if node.op not in skip:
+            stack.extend(reversed(node.args))
+
+
+def names_in(node: Node, skip: tuple[str, ...] = ()) -> list[str]:
+    return [part.value[0] for part in walk(node, skip) if part.op == "name"]
+
+
+def parse(source: str | float) -> Node:
+    """The tree of a number or an expression."""
+    return _parse(source, False) if isinstance(source, str) else number(source)
+
+
+def parse_relation(source: str) -> Node:
+    """The tree of `a <= b`, `a >= b` or `a == b`."""
+    return _parse(source, True)
+
+
+@lru_cache(maxsize=4096)
+def _parse(source: str, relation: bool) -> Node:
+    limits.require_at_most(len(source), limits.EXPRESSION_LENGTH, "characters in one expression")
+    parser = _Parser(plain(source))
+    node = parser.relation() if relation else parser.expression()
+    if parser.next.kind != "end":
+        raise parser.error("an operator" + (" (write products with *)" * (parser.next.kind != "sign")))
+    return node
+
+
+class _Parser:
+    """Recursive descent: one method for each level of precedence, the loosest first."""
+
+    def __init__(self, source: str) -> None:
+        self.source = source
+        self.tokens = [
+            _Token(match.lastgroup or "", match[0].strip(), match.end() - len(match[0].strip()))
+            for match in _TOKEN.finditer(source.rstrip())
+        ] + [_Token("end", "", len(source))]
+        self.at = 0
+        self.depth = 0
+
+    @property
+    def next(self) -> _Token:
+        return self.tokens[self.at]
+
+    def take(self, *texts: str) -> str | None:
+        if self.next.text not in texts:
+            return None
+        self.at += 1
+        return self.tokens[self.at - 1].text
+
+    def expect(self, text: str) -> None:
+        if not self.take(text):
+            raise self.error(f"'{text}'")
+
+    def word(self, wanted: str, *kinds: str) -> _Token:
+        if self.next.kind not in kinds:
+            raise self.error(wanted)
+        self.at += 1
+        return self.tokens[self.at - 1]
+
+    def error(self, wanted: str) -> ProblemError:
+        found = f"'{self.next.text[:30]}'" if self.next.text else "the end"
+        excerpt = self.source[max(self.next.position - 40, 0) : self.next.position + 40]
+        return ProblemError(
+            f'expected {wanted} but found {found} at character {self.next.position + 1} of "{excerpt}"'
+        )
+
+    def nested(self, rule: Callable[[], Node]) -> Node:
+        self.depth += 1
+        limits.require_at_most(self.depth, limits.EXPRESSION_DEPTH, "levels of nesting")
+        node = rule()
+        self.depth -= 1
+        return node
+
+    def relation(self) -> Node:
+        left = self.expression()
+        op = self.take("<=", ">=", "==")
+        if not op:
+            raise self.error("<=, >= or ==")
+        right = self.expression()
+        if self.next.text in COMPARISONS:
+            raise ProblemError("a constraint holds one relation; write two constraints")
+        return Node(op, (left, right))
+
+    def expression(self) -> Node:
+        value = self.addition()
+        if not self.take("if"):
+            return value
+        condition = self.condition()
+        self.expect("else")
+        return Node("if", (condition, value, self.nested(self.expression)))
+
+    def condition(self) -> Node:
+        return self.joined("or", lambda: self.joined("and", self.comparison))
+
+    def joined(self, word: str, rule: Callable[[], Node]) -> Node:
+        parts = [rule()]
+        while self.take(word):
+            parts.append(rule())
+        return parts[0] if len(parts) == 1 else Node(word, tuple(parts))
+
+    def comparison(self) -> Node:
+        if self.brackets_hold_condition():
+            self.expect("(")
+            node = self.nested(self.condition)
+            self.expect(")")
+            return node
+        left, parts = self.addition(), []
+        while op := self.take(*COMPARISONS):
+            right = self.addition()
+            parts.append(Node(op, (left, right)))
+            left = right
+        if not parts:
+            raise self.error("a comparison such as t < 30")
+        return parts[0] if len(parts) == 1 else Node("and", tuple(parts))
+
+    def brackets_hold_condition(self) -> bool:
+        """Tell `(t < 30) and ...` from `(t - 5) < 30` by what follows the closing bracket."""
+        depth = 0
+        for at in range(self.at, len(self.tokens) - 1):
+            depth += (self.tokens[at].text == "(") - (self.tokens[at].text == ")")
+            if depth <= 0:
+                return at > self.at and self.tokens[at + 1].text in ("and", "or", "else", ")")
+        return False
+
+    def addition(self) -> Node:
+        return self.chain(("+", "-"), lambda: self.chain(("*", "/"), self.signed))
+
+    def chain(self, signs: tuple[str, str], rule: Callable[[], Node]) -> Node:
+        # One flat node, so that a long sum is not a deep tree.
+        args, ops = [rule()], []
+        while op := self.take(*signs):
+            ops.append(op)
+            args.append(rule())
+        return Node("chain", tuple(args), tuple(ops)) if ops else args[0]
+
+    def signed(self) -> Node:
+        if sign := self.take("-", "+"):
+            operand = self.nested(self.signed)
+            return Node("neg", (operand,)) if sign == "-" else operand
+        base = self.atom()
+        return Node("^", (base, self.nested(self.signed))) if self.take("^", "**") else base
+
+    def atom(self) -> Node:
+        if self.take("("):
+            node = self.nested(self.expression)
+            self.expect(")")
+            return node
+        token = self.word("a number, a name or '('", "number", "name")
+        if token.kind == "number":
+            return number(float(token.text))
+        if self.take("("):
+            return self.nested(lambda: self.call(token.text))
+        return reference(token.text, *(self.indices() if self.take("[") else ()))
+
+    def indices(self) -> list[str]:
+        indices: list[str] = []
+        while not indices or self.take(","):
+            token = self.word('a group, an index or a "label"', "name", "label", "number")
+            indices.append(f'"{token.text[1:-1]}"' if token.kind == "label" else token.text)
+        if not self.take("]"):
+            raise self.error("']' (put a label such as \"0-4\" in quotes)")
+        return indices
+
+    def call(self, function: str) -> Node:
+        if function not in _CALLS:
+            raise unknown("function", function, _CALLS) if function != "ln" else unknown("function", "ln", ["log"])
+        args = [self.expression()]
+        if function == "sum":
+            return self.summation(args[0])
+        while self.take(","):
+            args.append(self.expression())
+        self.expect(")")
+        if (len(args) > 1) != (function in ("min", "max")):
+            wanted = "two or more arguments" if function in ("min", "max") else "one argument"
+            raise ProblemError(f"{function}() takes {wanted}")
+        return Node(function, tuple(args))
+
+    def summation(self, body: Node) -> Node:
+        loops: list[tuple[str, str]] = []
+        while not loops or self.next.text == "for":
+            self.expect("for")
+            index = self.word("an index", "name").text
+            self.expect("in")
+            loops.append((index, self.word("a group", "name").text))
+        self.expect(")")
+        return Node("sum", (body,), tuple(loops))

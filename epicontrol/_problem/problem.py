@@ -1,0 +1,162 @@
+"""The Problem: plain, immutable data with the keys of a problem file."""
+
+import copy
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import tomli_w
+
+from epicontrol._errors import ProblemError, located, unknown
+from epicontrol._problem.attachments import inline_files
+from epicontrol._problem.equations import Equations
+from epicontrol._problem.expand import expand
+from epicontrol._problem.groups import base_name, elements, parse_key, tidy_groups
+from epicontrol._problem.schema import FORMAT, Schema, as_data, validated
+from epicontrol._problem.text import plain
+from epicontrol._writing import write_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Problem:
+    """A model, its interventions and its costs, given by the keys of a problem file.
+
+    Each key reads back, as written and read-only, as an attribute: `problem.states`, `problem.horizon`.
+    """
+
+    _data: dict[str, Any]
+    _origin: str
+    _equations: Equations
+
+    def __init__(self, **keys: Any) -> None:
+        self._fill(keys, "", Path())
+        self._check_scenarios()
+
+    def _fill(self, keys: Mapping[str, Any], origin: str, folder: Path) -> None:
+        with located(origin):
+            data = as_data(keys)
+            if (version := data.pop("format", FORMAT)) != FORMAT:
+                raise ProblemError(f"format: this release reads format {FORMAT}, not {version!r}; upgrade epicontrol")
+            inline_files(data, folder)
+            vars(self).update(_data=data, _origin=origin, _equations=expand(validated(Schema, data)))
+
+    def _check_scenarios(self) -> None:
+        for name, values in self.scenarios.items():
+            with located(self._origin), located(f"scenarios.{name}"):
+                expand(validated(Schema, self._data | {"parameters": self._overridden(as_data(values))}))
+
+    def _changed(self, **keys: Any) -> "Problem":
+        changed = object.__new__(Problem)
+        changed._fill(self._data | keys, self._origin, Path())
+        return changed
+
+    def __getattr__(self, key: str) -> Any:
+        if key not in Schema.model_fields:
+            raise AttributeError(f"a Problem has no attribute '{key}'")
+        return _frozen(self._data.get(key, Schema.model_fields[key].default))
+
+    def __setattr__(self, key: str, value: Any) -> None:
+        raise AttributeError("a Problem is immutable; use replace() or with_parameters()")
+
+    def __delattr__(self, key: str) -> None:
+        self.__setattr__(key, None)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *Schema.model_fields]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Problem) and self._data == other._data
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._equations.values.items()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return read_problem, (self._data, self._origin, Path())
+
+    def __repr__(self) -> str:
+        counts = (f"{len(getattr(self._equations, key))} {key}" for key in ("states", "controls", "constraints"))
+        return f"<Problem {self.title!r}: {', '.join(counts)}>"
+
+    @property
+    def parameter_values(self) -> "pd.Series":
+        """The number behind each parameter, derived and grouped ones too."""
+        import pandas as pd
+
+        values = self._equations.values
+        order = {base_name(plain(key)).strip(): place for place, key in enumerate(self.parameters)}
+        names = sorted(values, key=lambda name: order[base_name(name)])
+        return pd.Series([values[name] for name in names], index=names, name="value", dtype=float)
+
+    def replace(self, **keys: Any) -> "Problem":
+        """A copy in which each given key is replaced whole, or removed if it is None."""
+        changed = self._changed(**keys)
+        changed._check_scenarios()
+        return changed
+
+    def with_parameters(self, /, **values: Any) -> "Problem":
+        """A copy with other parameter values: numbers, expressions, or lists for grouped parameters."""
+        return self._changed(parameters=self._overridden(as_data(values))) if values else self
+
+    def with_scenario(self, name: str) -> "Problem":
+        """A copy with the parameter values of a scenario."""
+        if name not in self.scenarios:
+            raise unknown("scenario", name, self.scenarios)
+        return self.with_parameters(**self.scenarios[name])
+
+    def with_controls(self, *names: str) -> "Problem":
+        """A copy in which only these controls may be used; the others stay off."""
+        controls = copy.deepcopy(self._data.get("controls", {}))
+        known = dict.fromkeys(map(base_name, self._equations.controls))
+        for name in names:
+            if plain(name) not in known:
+                raise unknown("control", name, known)
+        for key, control in controls.items():
+            if base_name(plain(key)).strip() not in map(plain, names):
+                off = control.get("off", control.get("min", 0))
+                control.update(min=off, max=off, off=off)
+                control.pop("hold", None)
+        return self._changed(controls=controls)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a problem file that stands alone: tables read from other files are written into it."""
+        write_text(Path(path), tomli_w.dumps({"format": FORMAT, **self._data}))
+
+    def _overridden(self, values: dict[str, Any]) -> dict[str, Any]:
+        groups = tidy_groups(validated(Schema, self._data).groups)
+        parameters = dict(self._data.get("parameters", {}))
+        for text, value in values.items():
+            key = parse_key(text, groups)
+            targets = {name for name, _, _ in elements(key, groups)} if key.is_element else set()
+            written = {old: parse_key(old, groups) for old in parameters}
+            whole = [old for old, k in written.items() if k.name == key.name and not k.is_element]
+            if not whole or not targets <= set(self._equations.values):
+                raise unknown("parameter", text, self._equations.values if whole else [k.name for k in written.values()])
+            for old, k in written.items():
+                if k.name == key.name and k.is_element and (k == key or not key.is_element):
+                    del parameters[old]
+            parameters[text if key.is_element else whole[0]] = value
+        inline_files({"parameters": parameters, "groups": groups}, Path())
+        return parameters
+
+
+def read_problem(keys: Mapping[str, Any], origin: str, folder: Path) -> Problem:
+    """A Problem whose errors name `origin` and whose files are relative to `folder`."""
+    problem = object.__new__(Problem)
+    problem._fill(keys, origin, folder)
+    problem._check_scenarios()
+    return problem
+
+
+def require_problem(problem: object) -> None:
+    if not isinstance(problem, Problem):
+        raise ProblemError(f"expected a Problem, not {problem!r:.60}; make one with epicontrol.load(...)")
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, dict):
+        return MappingProxyType({key: _frozen(item) for key, item in value.items()})
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value

@@ -1,0 +1,162 @@
+"""The shape of a problem: which keys exist and what each may hold."""
+
+import datetime
+import math
+import numbers
+from collections.abc import Mapping
+from pathlib import PurePath
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationError
+
+from epicontrol._errors import ProblemError, unknown
+
+FORMAT = 1
+
+
+def as_data(value: Any, depth: int = 0) -> Any:
+    """A deep copy in the types of TOML, from mappings, tuples, arrays, paths and NumPy numbers."""
+    if depth > 12:
+        raise ProblemError("the data is nested too deeply")
+    if isinstance(value, str | bool):
+        return value
+    if isinstance(value, numbers.Real):
+        return int(value) if isinstance(value, numbers.Integral) else float(value)
+    if isinstance(value, PurePath | datetime.date):
+        return str(value)
+    if hasattr(value, "columns"):
+        value = value.to_dict("index")
+    if hasattr(value, "items"):
+        return {str(key): as_data(item, depth + 1) for key, item in value.items() if item is not None}
+    if hasattr(value, "tolist"):
+        return as_data(value.tolist(), depth + 1)
+    if isinstance(value, list | tuple | range):
+        return [as_data(item, depth + 1) for item in value]
+    return value
+
+
+def check_quantity(value: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        raise ProblemError(f"expected a number or an expression in quotes, not {value!r:.60}")
+    if not isinstance(value, str) and not abs(value) < 1e308:
+        raise ProblemError("expected a finite number")
+    return value
+
+
+def _check_bound(value: Any) -> Any:
+    return None if value in (math.inf, -math.inf) else check_quantity(value)
+
+
+Quantity = Annotated[Any, PlainValidator(check_quantity)]
+Bound = Annotated[Any, PlainValidator(_check_bound)]
+Names = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
+Finite = Annotated[float, Field(allow_inf_nan=False)]
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
+
+
+class Horizon(_Table):
+    min: Quantity
+    max: Quantity
+
+
+class Control(_Table):
+    min: Bound = None
+    max: Bound = None
+    off: Quantity = None
+    hold: Quantity = None
+    start: Quantity = None
+    stop: Quantity = None
+    label: str = ""
+
+
+class Flow(_Table):
+    source: Names = Field([], alias="from")
+    to: str | None = None
+    rate: Quantity = None
+    flux: Quantity = None
+
+
+class Series(_Table):
+    times: list[Finite]
+    values: list[Finite]
+    interpolation: Literal["linear", "step"] = "linear"
+
+
+class File(_Table):
+    file: str
+    column: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+
+
+class SeriesFile(File):
+    time: str | None = None
+    start: str | None = None
+    dates: Literal["dmy", "mdy"] | None = None
+    interpolation: Literal["linear", "step"] = "linear"
+
+
+class Strategies(_Table):
+    effect: str
+    cost: Names
+
+
+def _as_horizon(value: Any) -> Any:
+    return value if isinstance(value, dict) else {"min": check_quantity(value), "max": value}
+
+
+class Schema(_Table):
+    title: str = ""
+    source: str = ""
+    time_unit: str = ""
+    horizon: Annotated[Horizon, BeforeValidator(_as_horizon)]
+    infected: Names = []
+    groups: dict[str, list[str]] = {}
+    parameters: dict[str, Any] = {}
+    series: dict[str, Series] = {}
+    states: dict[str, Any]
+    controls: dict[str, Control] = {}
+    definitions: dict[str, Quantity] = {}
+    flows: dict[str, Flow] = {}
+    derivatives: dict[str, Quantity] = {}
+    minimize: dict[str, Quantity] = {}
+    maximize: dict[str, Quantity] = {}
+    constraints: dict[str, str] = {}
+    scenarios: dict[str, dict[str, Any]] = {}
+    strategies: Strategies | None = None
+
+
+_INNER: Mapping[object, type[_Table]] = {
+    "horizon": Horizon,
+    "controls": Control,
+    "flows": Flow,
+    "series": Series,
+    "strategies": Strategies,
+}
+
+
+def validated(shape: type[_Table], data: Any) -> Any:
+    """`data` as `shape`, or a ProblemError about its first fault."""
+    try:
+        return shape.model_validate(data)
+    except ValidationError as error:
+        # A misspelt key also shows as a missing one; the misspelling is the useful report.
+        fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+    *outer, key = fault["loc"] or ("",)
+    if fault["type"] == "extra_forbidden":
+        fields = (_INNER[outer[0]] if outer else shape).model_fields
+        message = str(unknown("key", key, [field.alias or name for name, field in fields.items()]))
+        if key in Schema.model_fields and outer:
+            message += " (top-level keys go before the first [table])"
+    elif fault["type"] == "missing":
+        message = f"'{key}' is required"
+    else:
+        outer.append(key)
+        is_table = fault["type"] in ("model_type", "dict_type")
+        message = "expected a table { key = value }" if is_table else fault["msg"].removeprefix("Value error, ")
+    place = ".".join(map(str, outer))
+    raise ProblemError(f"{place}: {message}" if place else message)

@@ -1,0 +1,101 @@
+"""Text as people save and paste it: encodings, typographic signs, and TOML that carries them."""
+
+import codecs
+import json
+import re
+import unicodedata
+from pathlib import Path
+
+from epicontrol._errors import ProblemError
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+]
+_SIGNS = str.maketrans(
+    dict.fromkeys("−–—‐‑‒", "-")
+    | dict.fromkeys("×·⋅∙∗", "*")
+    | dict.fromkeys("÷∕⁄", "/")
+    | dict.fromkeys("≤⩽", "<=")
+    | dict.fromkeys("≥⩾", ">=")
+    | dict.fromkeys("“”„", '"')
+    | dict.fromkeys("‘’", "'")
+    | dict.fromkeys("\u200b\u2060\ufeff\u00ad", "")
+)
+_SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_FRACTION = re.compile("[¼-¾⅐-⅞]")
+_TOML_TOKEN = re.compile(
+    r'''(?P<kept>"""(?:\\.|[^\\])*?"{3,5}|\'\'\'.*?'{3,5}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|\#[^\n]*)'''
+    r"""|[“„‘](?P<curly>[^“”‘’\n]*)[”“’]"""
+    r"""|(?P<bare>[^=,{}\[\]\#\n"'“„‘]+)""",
+    re.DOTALL,
+)
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    if not path.is_file():
+        raise ProblemError("this is a folder, not a file" if path.is_dir() else "no such file")
+    try:
+        with path.open("rb") as file:
+            data = file.read(limit + 1)
+    except OSError as error:
+        raise ProblemError(f"cannot be read: {error.strerror}") from None
+    if len(data) > limit:
+        raise ProblemError(f"the file is larger than the limit of {limit / 1e6:g} MB")
+    return data
+
+
+def decode(data: bytes, encoding: str | None = None) -> str:
+    """Decode by `encoding`, else by the byte-order mark, else as UTF-16, UTF-8 or Windows-1252."""
+    encoding = encoding or _detect_encoding(data)
+    try:
+        text = data.decode(encoding)
+    except LookupError:
+        raise ProblemError(f"unknown encoding '{encoding}'") from None
+    except UnicodeError:
+        raise ProblemError(f"not {encoding} text; name its encoding with the option `encoding`") from None
+    if "\0" in text:
+        raise ProblemError("not a text file")
+    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+
+
+def _detect_encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    if data.count(0) > len(data) / 4:
+        return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    try:
+        data.decode("utf-8")
+    except UnicodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def plain(text: str) -> str:
+    """Spell the signs of typeset mathematics the keyboard way: `β×10⁻³` becomes `β*10^(-3)`."""
+    if text.isascii():
+        return text
+    text = _SUPERSCRIPT.sub(r"^(\g<0>)", text)
+    text = _FRACTION.sub(r"(\g<0>)", text)
+    return unicodedata.normalize("NFKC", text).translate(_SIGNS)
+
+
+def repair_toml(text: str) -> str:
+    """Quote what TOML allows only in quotes (`β = 2×10⁻³`), and straighten curly quotes."""
+    return text if text.isascii() else _TOML_TOKEN.sub(_repair_token, text)
+
+
+def _repair_token(match: re.Match[str]) -> str:
+    if match["curly"] is not None:
+        return json.dumps(match["curly"], ensure_ascii=False)
+    if match["kept"] or match[0].isascii():
+        return match[0]
+    word = plain(match["bare"]).strip()
+    if re.fullmatch(r"[-+]?\d+(\.\d+)?([eE][-+]?\d+)?|true|false|", word):
+        return f" {word} "
+    parts = word.split(".") if all(part.isidentifier() for part in word.split(".")) else [word]
+    return ".".join(json.dumps(part, ensure_ascii=False) for part in parts)
