@@ -17,6 +17,10 @@ class InfeasibleError(SolveError):
     """The constraints cannot be met. The message names one and the best value it can reach."""
 
 
+class ModelError(ProblemError, SolveError):
+    """The equations break down during a run: bad input, and the reason that there is no result."""
+
+
 class EpicontrolWarning(UserWarning):
     """The result is correct as computed but may not mean what it seems to."""
 
@@ -29,7 +33,7 @@ def located(place: object) -> Iterator[None]:
     except ProblemError as error:
         if not place or str(error).startswith(f"{place}: "):
             raise
-        raise ProblemError(f"{place}: {error}") from None
+        raise type(error)(f"{place}: {error}") from None
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> ProblemError:

@@ -54,3 +54,5 @@ class Equations:
     terms: dict[str, Node]
     maximize: bool
     constraints: dict[str, Constraint]
+    groups: dict[str, list[str]]
+    shapes: dict[str, tuple[str, ...]]  # the groups of each name

@@ -23,6 +23,13 @@ def expand(problem: schema.Schema) -> Equations:
     return _Expansion(problem).equations()
 
 
+def resolve_alone(equations: Equations, text: str, overall: bool) -> Node:
+    """An expression given outside the problem, with a value for the whole run or for each instant."""
+    flows = {base_name(part.flow) for part in equations.transfers}
+    node = Resolver(equations.groups, equations.shapes, flows).resolve(parse(schema.check_quantity(text)), {})
+    return _check_overall(node, _constants(equations.parameters, equations.definitions)) if overall else _check_instant(node)
+
+
 class _Expansion:
     def __init__(self, problem: schema.Schema) -> None:
         self.problem = problem
@@ -89,27 +96,13 @@ class _Expansion:
 
     def instant(self, value: Any, bindings: Bindings) -> Node:
         """An expression that has a value at each instant."""
-        node = self.tree(value, bindings)
-        if total := _first_total(node):
-            raise ProblemError(f"{total.op}() belongs in objectives and constraints only")
-        return node
+        return _check_instant(self.tree(value, bindings))
 
     def constant(self, value: Any, bindings: Bindings) -> Node:
         node = self.instant(value, bindings)
         for name in names_in(node):
             if (home := self.sections[base_name(name)]) != "parameters":
                 raise ProblemError(f"only numbers and parameters may appear here, and '{name}' belongs to {home}")
-        return node
-
-    def varying(self, node: Node) -> list[str]:
-        return [name for name in names_in(node, skip=TOTALS) if name not in self.constants]
-
-    def check_overall(self, node: Node) -> Node:
-        """Require an expression that has one value for the whole run."""
-        if varying := self.varying(node):
-            raise ProblemError(f"'{varying[0]}' varies in time; put it inside integral(), final() or peak()")
-        if any(part.op in TOTALS and _first_total(part.args[0]) for part in walk(node)):
-            raise ProblemError("integral(), final() and peak() cannot be nested")
         return node
 
     def equations(self) -> Equations:
@@ -122,10 +115,7 @@ class _Expansion:
         written = self.each("definitions", self.instant)
         written |= {name: add([part.flux for part in parts]) for name, parts in flows.items()}
         definitions = _ordered(written, "definitions and flows")
-        self.constants.update(parameters)
-        for name, node in definitions.items():
-            if not self.varying(node):
-                self.constants.add(name)
+        self.constants = _constants(parameters, definitions)
         horizon = self.horizon()
         equations = Equations(
             horizon=horizon,
@@ -142,6 +132,8 @@ class _Expansion:
             terms=self.terms(),
             maximize=bool(self.problem.maximize),
             constraints=self.each("constraints", self.constraint),
+            groups=self.groups,
+            shapes=self.shapes,
         )
         _check_states(equations)
         return equations
@@ -206,21 +198,48 @@ class _Expansion:
         if self.problem.minimize and self.problem.maximize:
             raise ProblemError("give [minimize] or [maximize], not both; a term may carry a minus sign")
         section = "maximize" if self.problem.maximize else "minimize"
-        return self.each(section, lambda value, bindings: self.check_overall(self.tree(value, bindings)))
+        return self.each(section, lambda value, bindings: _check_overall(self.tree(value, bindings), self.constants))
 
     def constraint(self, text: str, bindings: Bindings) -> Constraint:
         node = self.resolver.resolve(parse_relation(text), bindings, self.repeats)
         at_every_instant = not _first_total(node)
         if not at_every_instant:
-            self.check_overall(node)
+            _check_overall(node, self.constants)
         left, right = node.args
-        if not self.varying(left) and not _first_total(left):
+        if not _varying(left, self.constants) and not _first_total(left):
             return Constraint(right, _MIRRORED[node.op], left, at_every_instant, plain(text))
         return Constraint(left, node.op, right, at_every_instant, plain(text))
 
 
 def _first_total(node: Node) -> Node | None:
     return next((part for part in walk(node) if part.op in TOTALS), None)
+
+
+def _varying(node: Node, constants: set[str]) -> list[str]:
+    return [name for name in names_in(node, skip=TOTALS) if name not in constants]
+
+
+def _constants(parameters: Mapping[str, Node], definitions: Mapping[str, Node]) -> set[str]:
+    constants = set(parameters)
+    for name, node in definitions.items():
+        if not _varying(node, constants):
+            constants.add(name)
+    return constants
+
+
+def _check_instant(node: Node) -> Node:
+    if total := _first_total(node):
+        raise ProblemError(f"{total.op}() belongs in objectives and constraints only")
+    return node
+
+
+def _check_overall(node: Node, constants: set[str]) -> Node:
+    """Require an expression that has one value for the whole run."""
+    if varying := _varying(node, constants):
+        raise ProblemError(f"'{varying[0]}' varies in time; put it inside integral(), final() or peak()")
+    if any(part.op in TOTALS and _first_total(part.args[0]) for part in walk(node)):
+        raise ProblemError("integral(), final() and peak() cannot be nested")
+    return node
 
 
 def _ordered(entries: dict[str, Node], section: str) -> dict[str, Node]:

@@ -1,0 +1,1 @@
+"""The compiled model: CasADi expressions and functions made from a problem."""

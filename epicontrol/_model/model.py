@@ -1,0 +1,144 @@
+"""A problem's equations as CasADi expressions of time, states and controls."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from epicontrol._model.pointwise import Array, Compiled, column, involves, used_by
+from epicontrol._model.schedule import Schedule
+from epicontrol._model.symbols import Symbols
+from epicontrol._problem.equations import Constraint, Equations
+from epicontrol._problem.parser import Node
+
+
+class Limits(NamedTuple):
+    """Constraints as `excess <= 0`, or `excess == 0` where `equal`."""
+
+    names: list[str]
+    excess: ca.SX
+    bound: ca.SX
+    equal: Array
+    sign: Array  # excess = sign * (quantity - bound)
+
+
+class Model:
+    """Every expression is one of `inputs`, or of `totals`: the integrals, finals and peaks of a run.
+
+    Parameters are compiled in as numbers. Each one named in `free` is its number plus an entry of
+    `shift`, so that a derivative with respect to it reaches the parameters derived from it as well.
+    """
+
+    def __init__(self, equations: Equations, free: Sequence[str] = ()) -> None:
+        self.equations = equations
+        self.states, self.controls = list(equations.states), list(equations.controls)
+        self._symbols = symbols = Symbols(equations, free)
+        self.t, self.x, self.u, self.shift = symbols.t, symbols.x, symbols.u, symbols.shift
+        self.initial = symbols.column(equations.states.values())
+        self.fluxes = symbols.column(part.flux for part in equations.transfers)
+        self.derivatives = symbols.column(equations.derivatives.values())
+        self.rate = self._rate()
+        self.reported = column([symbols.values[name] for name in equations.reported])
+        self.series = column([symbols.values[name] for name in equations.series])
+        self.terms = symbols.column(equations.terms.values())
+        self.sense = -1.0 if equations.maximize else 1.0
+        self.objectives = self._objectives()
+        self.path = self._limits(at_every_instant=True)
+        self.overall = self._limits(at_every_instant=False)
+        self.integrands, self.finals, self.peaks, self.totals = symbols.totals()
+        self.kinks = column(symbols.kinks)
+        self.state_conditions = column(symbols.state_conditions)
+        self.inputs = [self.t, self.x, self.u, symbols.constants()]
+        self.schedule = Schedule(equations, symbols)
+        settings = [self.initial, *map(symbols.control_setting, ("min", "max", "off"))]
+        self.settings = Compiled([self.shift], settings)
+        self.x0, self.lower, self.upper, self.off = self.settings.once(np.zeros(len(free)))
+
+    def _rate(self) -> ca.SX:
+        rates: dict[Any, Any] = dict.fromkeys([*self.states, None], ca.SX(0))
+        for part, flux in zip(self.equations.transfers, ca.vertsplit(self.fluxes)):
+            rates[part.source] = rates[part.source] - flux
+            rates[part.target] = rates[part.target] + flux
+        for name, derivative in zip(self.equations.derivatives, ca.vertsplit(self.derivatives)):
+            rates[name] = rates[name] + derivative
+        return column([rates[name] for name in self.states])
+
+    def _objectives(self) -> ca.SX:
+        """The largest of these is minimised. There are several when the cost is a worst case."""
+        terms: list[Node] = list(self.equations.terms.values())
+        if len(terms) == 1 and terms[0].op == ("min" if self.equations.maximize else "max"):
+            return self.sense * self._symbols.column(terms[0].args)
+        return self.sense * ca.sum1(ca.vertcat(self.terms, 0))
+
+    def _limits(self, at_every_instant: bool) -> Limits:
+        chosen: dict[str, Constraint] = {
+            name: c for name, c in self.equations.constraints.items() if c.at_every_instant == at_every_instant
+        }
+        sign = np.array([-1.0 if c.relation == ">=" else 1.0 for c in chosen.values()])
+        bound = self._symbols.column(c.bound for c in chosen.values())
+        excess = (self._symbols.column(c.quantity for c in chosen.values()) - bound) * ca.DM(sign)
+        return Limits(list(chosen), excess, bound, np.array([c.relation == "==" for c in chosen.values()], bool), sign)
+
+    def compile(self, *outputs: ca.SX) -> Compiled:
+        return Compiled(self.inputs, outputs)
+
+    def split_totals(self, values: Array) -> list[Array]:
+        """The integrals, the finals and the peaks among values that follow `totals`."""
+        return np.split(values, np.cumsum([self.integrands.numel(), self.finals.numel()]))
+
+    @cached_property
+    def instant(self) -> Compiled:
+        """What a run needs of each instant: rates, integrands, finals, peaks, and the path constraints."""
+        return self.compile(self.rate, self.integrands, self.finals, self.peaks, self.path.excess, self.path.bound)
+
+    @cached_property
+    def outcome(self) -> Compiled:
+        """What follows from the totals: terms, objectives and overall constraints, and their gradients."""
+        objectives, excess = self.objectives, self.overall.excess
+        gradients = [ca.jacobian(output, self.totals) for output in (objectives, excess)]
+        return Compiled([self.totals, self.inputs[-1]], [self.terms, objectives, excess, self.overall.bound, *gradients])
+
+    @cached_property
+    def infected(self) -> Array:
+        return np.isin(self.states, self.equations.infected)
+
+    @cached_property
+    def compartments(self) -> Array:
+        joined = {name for part in self.equations.transfers for name in (part.source, part.target)}
+        return np.array([name in joined for name in self.states])
+
+    @cached_property
+    def varies_in_time(self) -> bool:
+        return bool(involves(ca.vertcat(self.rate, self.integrands), self.t).any())
+
+    @cached_property
+    def relevant(self) -> Array:
+        """The states on which the cost or a constraint depends, directly or through other states."""
+        found = used_by(ca.vertcat(self.integrands, self.finals, self.peaks, self.path.excess), self.x)
+        row, col = map(np.array, ca.jacobian_sparsity(self.rate, self.x).get_triplet())
+        while row.size and not found[needed := col[found[row]]].all():
+            found[needed] = True
+        return found
+
+    @cached_property
+    def positive(self) -> Array:
+        """The states that the equations keep from turning negative, found by trying each at zero."""
+        rng, size, trials = np.random.default_rng(0), len(self.states), 12
+        smallest = np.abs(self.x0[self.x0 != 0]).min(initial=1.0)
+        x = np.where(self.x0 == 0, 1e-3 * smallest, np.abs(self.x0)) * rng.uniform(0.2, 0.9, (trials, size))
+        ends = np.clip([self.lower, self.upper], self.off - 1e6, self.off + 1e6)
+        u = np.where(rng.random((trials, len(self.controls))) < 0.5, *ends)
+        u[:2] = ends
+        t = np.resize(rng.permutation(self.schedule.midpoints), trials)
+        t, u, constants = (np.repeat(a, size, axis=0) for a in (t[:, None], u, self.schedule.constants(t)))
+        positive = self.x0 >= 0
+        while True:
+            signed = np.where(positive | self.compartments, x, x * rng.choice([-1, 1], x.shape))
+            points = (signed[:, None, :] * (1 - np.eye(size))).reshape(-1, size)
+            rates = self.instant(t, points, u, constants)[0].reshape(trials, size, size)
+            leaks = (np.diagonal(rates, axis1=1, axis2=2) < 0).any(axis=0) & positive
+            if not leaks.any():
+                return positive
+            positive = positive & ~leaks

@@ -1,0 +1,110 @@
+"""The times at which a problem jumps or bends, and the inputs that stay fixed between them."""
+
+import math
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from epicontrol._model.pointwise import Array, Compiled
+from epicontrol._model.symbols import Symbols
+from epicontrol._problem import limits
+from epicontrol._problem.equations import Equations
+from epicontrol._problem.parser import Node
+
+_SCAN_POINTS = 20_001
+
+
+class Window(NamedTuple):
+    """When a control may act, and how long it holds each value (0: not at all)."""
+
+    start: float
+    stop: float
+    hold: float
+
+    def is_open(self, times: Array) -> Array:
+        return (times >= self.start) & (times < self.stop)
+
+    def period(self, times: Array) -> Array:
+        return np.floor((times - self.start) / self.hold).astype(int)
+
+
+class Schedule:
+    def __init__(self, equations: Equations, symbols: Symbols) -> None:
+        self._series = list(equations.series.values())
+        self._symbols = symbols
+        # Each event is a time followed by its derivatives with respect to the free parameters.
+        self.ends = np.array([self._event(node) for node in equations.horizon])
+        self.earliest_end, self.horizon = map(float, self.ends[:, 0])
+        events = [np.pad(np.array(s.times)[:, None], ((0, 0), (0, symbols.shift.numel()))) for s in self._series]
+        self.windows = [self._window(c.start, c.stop, c.hold, events) for c in equations.controls.values()]
+        for difference in symbols.time_events:
+            events.append(self._roots(difference, np.concatenate([self.ends, *events])[:, 0]))
+        self.events = np.concatenate([self.ends[:0], *events])
+        self.jumps = merged(self.events[:, 0], self.horizon)[1:-1]
+        limits.require_at_most(len(self.jumps), limits.JUMPS, "jumps in time")
+
+    @property
+    def midpoints(self) -> Array:
+        edges = self.edges(self.horizon)
+        return (edges[:-1] + edges[1:]) / 2
+
+    def edges(self, end: float, extra: Array | None = None) -> Array:
+        """0, `end`, and between them the jumps and the `extra` times."""
+        return merged(self.jumps if extra is None else np.concatenate([self.jumps, extra]), end)
+
+    def constants(self, phases: Array, widths: Array | float = 0.0) -> Array:
+        """One row of constant inputs for each piece, given a time inside it."""
+        count = len(self._series)
+        rows = np.zeros((len(phases), 1 + 2 * count + self._symbols.shift.numel() + len(self._symbols.widths)))
+        rows[:, 0] = phases
+        for place, series in enumerate(self._series):
+            times, values = np.array(series.times), np.array(series.values)
+            at = np.clip(np.searchsorted(times, phases, side="right") - 1, 0, len(times) - 2)
+            slope = (np.diff(values) / np.diff(times))[at] * (series.interpolation == "linear")
+            rows[:, 1 + place], rows[:, 1 + count + place] = values[at] - slope * times[at], slope
+        rows[:, rows.shape[1] - len(self._symbols.widths) :] = widths
+        return rows
+
+    def _event(self, node: Node | None, default: float = 0.0) -> Array:
+        time, shift = ca.SX(default) if node is None else self._symbols(node), self._symbols.shift
+        if time.is_constant():
+            return np.concatenate([[float(time)], np.zeros(shift.numel())])
+        return np.concatenate(Compiled([shift], [time, ca.gradient(time, shift)]).once(np.zeros(shift.numel())))
+
+    def _window(self, start: Node | None, stop: Node | None, hold: Node | None, events: list[Array]) -> Window:
+        first, last, length = self._event(start), self._event(stop, math.inf), self._event(hold)
+        first = first * (first[0] >= 0)
+        periods = math.ceil((min(last[0], self.horizon) - first[0]) / length[0]) if hold else 1
+        events += [first + np.arange(periods)[:, None] * length, last[None]]
+        return Window(first[0], last[0], length[0])
+
+    def _roots(self, difference: ca.SX, known: Array) -> Array:
+        """The events at which an expression of time changes sign."""
+        s = self._symbols
+        speed = ca.jacobian(difference, s.t)
+        function = Compiled([s.t, s.constants()], [difference, -ca.gradient(difference, s.shift) / speed])
+
+        def at(times: Array) -> list[Array]:
+            return function(times[:, None], self.constants(times))
+
+        # Earlier events are scanned too: the corner of abs(t - 50) lies inside any pulse built on it.
+        grid = merged(np.concatenate([np.linspace(0, self.horizon, _SCAN_POINTS), known]), self.horizon)
+        above = at(grid)[0][:, 0] > 0
+        changes = np.flatnonzero(above[:-1] != above[1:])
+        if not changes.size:
+            return self.ends[:0]
+        low, high = grid[changes], grid[changes + 1]
+        for _ in range(45):
+            middle = (low + high) / 2
+            same = (at(middle)[0][:, 0] > 0) == above[changes]
+            low, high = np.where(same, middle, low), np.where(same, high, middle)
+        roots = np.array([float(f"{time:.13g}") for time in high])
+        return np.column_stack([roots, np.nan_to_num(at(roots)[1], posinf=0, neginf=0)])
+
+
+def merged(times: Array, end: float) -> Array:
+    """0, `end`, and the sorted times between them, less those that differ only by rounding."""
+    gap = 1e-12 * end
+    inside = np.unique(times[(times > gap) & (times < end - gap)])
+    return np.concatenate([[0.0], inside[np.diff(inside, prepend=0.0) > gap], [end]])

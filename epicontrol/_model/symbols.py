@@ -1,0 +1,106 @@
+"""Translating expression trees into CasADi symbols, noting where they jump or have a kink."""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import casadi as ca
+
+from epicontrol._model.pointwise import column
+from epicontrol._problem.equations import Equations
+from epicontrol._problem.evaluate import OPERATORS, evaluate
+from epicontrol._problem.parser import COMPARISONS, FUNCTIONS, TOTALS, Node
+
+
+class Symbols:
+    """The horizon is cut into pieces at every jump in time, and `phase` is a time inside the current piece.
+
+    Conditions on time are evaluated at `phase`, so that both ends of a piece see that piece's equations.
+    """
+
+    def __init__(self, equations: Equations, free: Sequence[str]) -> None:
+        self.equations = equations
+        self.t, self.phase = ca.SX.sym("t"), ca.SX.sym("phase")
+        self.x, self.u = ca.SX.sym("x", len(equations.states)), ca.SX.sym("u", len(equations.controls))
+        self.shift = ca.SX.sym("shift", len(free))
+        self.offsets, self.slopes = (ca.SX.sym(name, len(equations.series)) for name in ("offset", "slope"))
+        self.time_events: list[ca.SX] = []  # zero where the equations jump or bend in time
+        self.state_conditions: list[ca.SX] = []
+        self.kinks: list[ca.SX] = []  # zero where a min, max or abs of states or controls changes branch
+        self.widths: list[ca.SX] = []
+        self._decisions = ca.vertcat(self.x, self.u)
+        self._totals: dict[Node, tuple[ca.SX, ca.SX]] = {}
+        self._arithmetic = self._make_arithmetic()
+        self.values: dict[str, ca.SX] = {"t": self.t}
+        self.values |= zip(equations.states, ca.vertsplit(self.x))
+        self.values |= zip(equations.controls, ca.vertsplit(self.u))
+        self.values |= zip(equations.series, ca.vertsplit(self.offsets + self.slopes * self.t))
+        shifts = dict(zip(free, ca.vertsplit(self.shift)))
+        for name, node in equations.parameters.items():
+            self.values[name] = self(node) + shifts.get(name, 0) if free else ca.SX(equations.values[name])
+        for name, node in equations.definitions.items():
+            self.values[name] = self(node)
+
+    def __call__(self, node: Node) -> ca.SX:
+        return evaluate(node, self.values, self._arithmetic)
+
+    def column(self, nodes: Iterable[Node]) -> ca.SX:
+        return column([self(node) for node in nodes])
+
+    def control_setting(self, field: str) -> ca.SX:
+        nodes = [getattr(control, field) for control in self.equations.controls.values()]
+        return column([self(node) if node else -math.inf if field == "min" else math.inf for node in nodes])
+
+    def constants(self) -> ca.SX:
+        """The inputs that stay fixed over a piece."""
+        return column([self.phase, self.offsets, self.slopes, self.shift, *self.widths])
+
+    def totals(self) -> list[ca.SX]:
+        """The arguments of integral(), final() and peak(), and one symbol for the value of each."""
+        kinds = [[pair for node, pair in self._totals.items() if node.op == op] for op in TOTALS]
+        arguments = [column([argument for _, argument in kind]) for kind in kinds]
+        return [*arguments, column([symbol for kind in kinds for symbol, _ in kind])]
+
+    def _make_arithmetic(self) -> dict[str, Any]:
+        return {
+            **OPERATORS,
+            **{name: getattr(ca, name) for name in FUNCTIONS if name != "abs"},
+            **{op: partial(self._compare, op) for op in COMPARISONS},
+            "number": ca.SX,
+            "^": ca.power,
+            "abs": lambda a: ca.fabs(a) + 2 * self._rounding(a),
+            "max": lambda a, b: ca.fmax(a, b) + self._rounding(a - b),
+            "min": lambda a, b: ca.fmin(a, b) - self._rounding(a - b),
+            "and": ca.logic_and,
+            "or": ca.logic_or,
+            "if": lambda test, a, b: (a if float(test) else b) if test.is_constant() else ca.if_else(test, a, b),
+            "total": self._total,
+        }
+
+    def _total(self, node: Node) -> ca.SX:
+        if node not in self._totals:
+            self._totals[node] = ca.SX.sym(node.op), self(node.args[0])
+        return self._totals[node][0]
+
+    def _note_time_event(self, difference: ca.SX) -> None:
+        if ca.depends_on(difference, self.t):
+            self.time_events.append(difference)
+
+    def _compare(self, op: str, left: ca.SX, right: ca.SX) -> ca.SX:
+        condition = OPERATORS[op](left, right)
+        if ca.depends_on(left - right, self._decisions):
+            self.state_conditions.append(condition)
+            return condition
+        self._note_time_event(left - right)
+        return ca.substitute(condition, self.t, self.phase)
+
+    def _rounding(self, difference: ca.SX) -> ca.SX:
+        """What to add to max(a, b) to round its corner. The width is nil except inside the optimiser."""
+        if not ca.depends_on(difference, self._decisions):
+            self._note_time_event(difference)
+            return ca.SX(0)
+        width = ca.SX.sym("width")
+        self.kinks.append(difference)
+        self.widths.append(width)
+        return ca.if_else(width > 0, (ca.sqrt(difference**2 + width**2) - ca.fabs(difference)) / 2, 0)

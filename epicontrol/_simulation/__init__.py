@@ -1,0 +1,1 @@
+"""Forward simulation under a given policy, and its result."""

@@ -1,0 +1,67 @@
+"""Why a run broke down, in the user's names."""
+
+import numpy as np
+
+from epicontrol._model.model import Model
+from epicontrol._model.pointwise import Array
+from epicontrol._problem.parser import names_in
+
+
+def explain_breakdown(model: Model, t: Array, x: Array, u: Array, constants: Array) -> str:
+    """Name the flow, derivative or cost term that is not a number at this point."""
+    equations, when = model.equations, f"at t = {t[0, 0]:.6g}"
+    reported, derivatives, integrands, rates = model.compile(
+        model.reported, model.derivatives, model.integrands, model.rate
+    ).once(t, x, u, constants)
+    if np.abs(x).max() > 1e12 * max(np.abs(model.x0).max(), 1.0) or not np.isfinite(x).all():
+        return f"the state '{model.states[np.abs(x).argmax()]}' grows without bound {when}; check its equation"
+    broken = {name for name, value in zip(equations.reported, reported) if not np.isfinite(value)}
+    flows = {part.flow for part in equations.transfers}
+    ordered = [name for name in equations.definitions if name in broken]
+    culprits = [(f"flows.{name}", equations.definitions[name]) for name in ordered if name in flows]
+    culprits += [
+        (f"derivatives.{name}", node)
+        for (name, node), value in zip(equations.derivatives.items(), derivatives)
+        if not np.isfinite(value)
+    ]
+    if not culprits and not np.isfinite(integrands).all():
+        culprits = _broken_totals(model, integrands)
+    if not culprits:
+        fastest = model.states[(np.abs(rates) / np.maximum(np.abs(x[0]), 1e-300)).argmax()]
+        return f"the simulation cannot get past {when[3:]}, where '{fastest}' changes too abruptly; check its equation"
+    entry, node = culprits[0]
+    used = names_in(node)
+    root = next((name for name in ordered if name not in flows), None)
+    if root and broken & set(used):
+        entry, used = f"{entry} (through definitions.{root})", names_in(equations.definitions[root])
+    known = dict(zip([*model.states, *model.controls, *equations.reported], [*x[0], *u[0], *reported]))
+    values = ", ".join(f"{name} = {known[name]:.6g}" for name in list(dict.fromkeys(used))[:6] if name in known)
+    where = f", where {values}" if values else ""
+    return f"{entry} is NaN or infinite {when}{where}; look for a division by zero, or a root or log of a negative"
+
+
+def _broken_totals(model: Model, integrands: Array) -> list:
+    equations = model.equations
+    totals = np.ones(model.totals.numel())
+    totals[: len(integrands)] = integrands
+    terms, _, excess, *_ = model.outcome.once(totals, model.schedule.constants(np.zeros(1)))
+    section = "maximize" if equations.maximize else "minimize"
+    found = [(f"{section}.{name}", equations.terms[name]) for name, v in zip(equations.terms, terms) if not np.isfinite(v)]
+    names = [name for name, value in zip(model.overall.names, excess) if not np.isfinite(value)]
+    return found + [(f"constraints.{name}", equations.constraints[name].quantity) for name in names]
+
+
+def explain_negative(model: Model, state: int, t: Array, x: Array, u: Array, constants: Array) -> str:
+    """Name the flow that keeps draining a compartment when it is empty."""
+    name, equations = model.states[state], model.equations
+    empty = np.maximum(x, 0)
+    fluxes, derivatives = model.compile(model.fluxes, model.derivatives).once(t, empty, u, constants)
+    drains = [
+        (flux * ((part.source == name) - (part.target == name)), f"flows.{part.flow}")
+        for part, flux in zip(equations.transfers, fluxes)
+    ]
+    drains += [(-value, f"derivatives.{name}") for own, value in zip(equations.derivatives, derivatives) if own == name]
+    return (
+        f"{max(drains)[1]} drives the compartment '{name}' negative near t = {t[0, 0]:.6g}: it goes on when "
+        f"'{name}' is empty; write it with `rate`, or make it vanish with '{name}'"
+    )

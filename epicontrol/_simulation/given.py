@@ -1,0 +1,192 @@
+"""From the controls that a user gives (numbers, expressions, series, functions) to a Policy."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from epicontrol._errors import ProblemError, located, unknown
+from epicontrol._model.model import Model
+from epicontrol._model.pointwise import Array
+from epicontrol._model.schedule import merged
+from epicontrol._problem import limits
+from epicontrol._problem.expand import resolve_alone
+from epicontrol._problem.groups import base_name
+from epicontrol._problem.parser import names_in
+from epicontrol._problem.text import plain
+from epicontrol._simulation.policy import Policy, fitted, piece_at
+
+_NODES = (1 - np.cos(np.pi * (np.arange(8) + 0.5) / 8)) / 2
+_SCAN_POINTS = 8_000
+
+
+class _Curve(NamedTuple):
+    """A control's values at any times, and the edges between which it is a polynomial of low degree."""
+
+    values: Callable[[Array], Array]
+    edges: Array
+
+
+def by_control(model: Model, controls: Any) -> dict[int, Any]:
+    """What is given for each control, by its place. A grouped control's name stands for all its elements."""
+    if not hasattr(controls, "items"):
+        raise ProblemError(f"controls: expected a mapping such as {{'u': 0.1}}, or a Solution, not {controls!r:.60}")
+    given = {}
+    for name, value in sorted(controls.items(), key=lambda item: "[" in str(item[0])):
+        wanted = plain(str(name)).replace('"', "").replace(", ", ",")
+        places = [place for place, own in enumerate(model.controls) if wanted in (own, base_name(own))]
+        if not places:
+            raise unknown("control", name, model.controls)
+        is_list = isinstance(value, list | tuple | np.ndarray) and np.shape(value) == (len(places),)
+        given.update(zip(places, value if is_list else [value] * len(places)))
+    return given
+
+
+def policy_from(model: Model, controls: Mapping[str, Any], end: float) -> Policy:
+    curves = {}
+    for place, given in by_control(model, controls).items():
+        with located(f"control '{model.controls[place]}'"):
+            curves[place] = _curve(model, place, given, end)
+    edges = model.schedule.edges(end, np.concatenate([[], *(curve.edges for curve in curves.values())]))
+    times = edges[:-1, None] + np.diff(edges)[:, None] * _NODES
+    values = np.tile(model.off, (*times.shape, 1))
+    for place, curve in curves.items():
+        is_open = model.schedule.windows[place].is_open(times)
+        values[is_open, place] = curve.values(times[is_open]) if is_open.any() else 0
+        require_within_bounds(model, place, values[:, :, place])
+    return Policy(edges, fitted(_NODES, values), model.lower, model.upper)
+
+
+def require_within_bounds(model: Model, place: int, values: Array) -> None:
+    low, high = model.lower[place], model.upper[place]
+    slack = 1e-9 * np.abs(values).max()
+    if (outside := values[~((values >= low - slack) & (values <= high + slack))]).size:
+        raise ProblemError(
+            f"control '{model.controls[place]}': {outside[0]:g} lies outside its bounds, {low:g} to {high:g}"
+        )
+
+
+def _curve(model: Model, place: int, given: Any, end: float) -> _Curve:
+    if isinstance(given, numbers.Real):
+        return _Curve(lambda times: np.full(len(times), float(given)), np.empty(0))
+    if isinstance(given, pd.Series):
+        return _from_series(given, model.schedule.windows[place].hold, end)
+    if isinstance(given, str):
+        return _from_expression(model, given, end)
+    if callable(given):
+        return _approximated(lambda times: np.array([_called(given, t) for t in times.tolist()]), np.empty(0), end)
+    raise ProblemError(f"expected a number, an expression of t, a pandas Series or a function, not {given!r:.60}")
+
+
+def _called(function: Callable[[float], Any], time: float) -> float:
+    value = function(time)
+    try:
+        return float(np.asarray(value).item())
+    except (TypeError, ValueError):
+        raise ProblemError(f"the function gives {value!r:.40} at t = {time:g}, not a number") from None
+
+
+def _from_series(series: pd.Series, hold: float, end: float) -> _Curve:
+    """Linear between its entries, or in steps for a held control."""
+    if not (pd.api.types.is_numeric_dtype(series.index) and pd.api.types.is_numeric_dtype(series)) or series.empty:
+        raise ProblemError("a Series must hold numbers, indexed by model time")
+    series = series.sort_index(kind="stable")
+    times, values = series.index.to_numpy(float), series.to_numpy(float)
+    if not np.isfinite(values).all():
+        raise ProblemError(f"the Series has no value at t = {times[~np.isfinite(values)][0]:g}")
+    if times[0] > 0 or times[-1] + hold < end * (1 - 1e-12):
+        raise ProblemError(f"the Series covers t = {times[0]:g} to {times[-1]:g}, not the horizon 0 to {end:g}")
+    changes = np.diff(values) != 0
+    corners = times[np.append(changes, True) | np.insert(changes, 0, True)]
+    limits.require_at_most(len(corners), 10 * limits.JUMPS, "entries")
+    if hold:
+        return _Curve(lambda at: values[np.searchsorted(times, at, side="right") - 1], corners)
+    return _Curve(lambda at: np.interp(at, times, values), corners)
+
+
+def _from_expression(model: Model, text: str, end: float) -> _Curve:
+    equations = model.equations
+    node = resolve_alone(equations, text, overall=False)
+    for name in names_in(node):
+        if name != "t" and name not in equations.parameters and name not in equations.series:
+            raise ProblemError(f"only t, parameters and series may appear here, not '{name}'")
+    # As the derivative of a lone state, the expression gets its jumps found like any other.
+    state = model.states[0]
+    empty: dict[str, Any] = {key: {} for key in ("definitions", "terms", "constraints", "controls")}
+    alone = Model(dataclasses.replace(equations, derivatives={state: node}, transfers=[], reported=[], **empty))
+    function = alone.compile(alone.derivatives)
+    return _approximated(
+        lambda times: function(times[:, None], 0.0, 0.0, alone.schedule.constants(times))[0][:, 0],
+        alone.schedule.jumps,
+        end,
+    )
+
+
+def _approximated(function: Callable[[Array], Array], jumps: Array, end: float) -> _Curve:
+    """Cut the horizon until a polynomial matches `function` on each piece, at every point of a fine scan."""
+    scan = (np.arange(_SCAN_POINTS) + 0.5) / _SCAN_POINTS * end
+    edges = merged(jumps, end)
+    scan = np.union1d(scan, (edges[:-1] + edges[1:]) / 2)
+    scanned = function(scan)
+    if not np.isfinite(scanned).all():
+        raise ProblemError(f"not a number at t = {scan[~np.isfinite(scanned)][0]:.6g}")
+    tolerance = 1e-10 * np.abs(scanned).max()
+    done, pending = [], list(zip(edges, edges[1:]))
+    while pending:
+        limits.require_at_most(len(done) + len(pending), limits.JUMPS, "pieces needed to follow it")
+        left, right = pending.pop()
+        inside = slice(*np.searchsorted(scan, [left, right]))
+        own = left + (right - left) * np.concatenate([_NODES, [0.5]])
+        own = np.concatenate([own, np.clip([left + 2e-12 * end, right - 2e-12 * end], left, right)])
+        times, values = np.concatenate([own, scan[inside]]), np.concatenate([function(own), scanned[inside]])
+        coefficients = fitted(_NODES, values[None, : len(_NODES), None])
+        piece = Policy(np.array([left, right]), coefficients, np.array([-np.inf]), np.array([np.inf]))
+        if np.abs(piece.at(times)[:, 0] - values).max() <= tolerance or right - left < 1e-9 * end:
+            done.append(left)
+        else:
+            cut = _jump_in(function, times, values, tolerance, 1e-12 * end) or (left + right) / 2
+            pending += [(left, cut), (cut, right)]
+    return _Curve(function, np.array(done))
+
+
+def _jump_in(function: Callable[[Array], Array], times: Array, values: Array, least: float, width: float) -> float | None:
+    """Follow the largest change between neighbouring samples; a jump is a change that never shrinks."""
+    order = np.argsort(times)
+    times, values = times[order], values[order]
+    at = np.abs(np.diff(values)).argmax()
+    low, high, before, after = times[at], times[at + 1], values[at], values[at + 1]
+    size = abs(after - before)
+    while high - low > 0.01 * width and abs(after - before) > max(least, 0.05 * size):
+        middle = (low + high) / 2
+        value = function(np.array([middle]))[0]
+        if abs(value - before) > abs(after - value):
+            high, after = middle, value
+        else:
+            low, before = middle, value
+    return float(f"{high:.14g}") if high - low <= 0.01 * width else None
+
+
+def replayed(model: Model, policy: Policy, names: list[str]) -> Policy:
+    """The policy of another run, whose controls were `names`, for this model."""
+    if missing := [name for name in names if name not in model.controls]:
+        raise unknown("control", missing[0], model.controls)
+    schedule = model.schedule
+    end = min(policy.end, schedule.horizon)
+    if end < schedule.earliest_end * (1 - 1e-12):
+        raise ProblemError(f"the policy ends at t = {policy.end:g}, before the horizon {schedule.earliest_end:g}")
+    edges = merged(policy.edges, end)
+    nodes = np.linspace(0, 1, policy.coefficients.shape[1])
+    coefficients = policy.coefficients[piece_at(policy.edges, (edges[:-1] + edges[1:]) / 2)]
+    if end < policy.end:
+        last = len(edges) - 2
+        free = dataclasses.replace(policy, lower=np.array(-np.inf), upper=np.array(np.inf))
+        values = free.at(edges[-2] + (end - edges[-2]) * nodes, np.full(len(nodes), last))
+        coefficients[last] = fitted(nodes, values[None])[0]
+    places = [model.controls.index(name) for name in names]
+    full = np.zeros((*coefficients.shape[:2], len(model.controls)))
+    lower, upper = model.off.copy(), model.off.copy()
+    full[:, :, places], lower[places], upper[places] = coefficients, policy.lower, policy.upper
+    return Policy(edges, full, lower, upper)

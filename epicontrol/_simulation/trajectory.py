@@ -1,0 +1,182 @@
+"""`simulate` and its result."""
+
+import dataclasses
+import math
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from epicontrol._errors import ModelError, ProblemError, located
+from epicontrol._model.model import Model
+from epicontrol._model.pointwise import Array
+from epicontrol._problem.expand import resolve_alone
+from epicontrol._problem.problem import Problem, require_problem
+from epicontrol._simulation import record
+from epicontrol._simulation.given import policy_from, replayed
+from epicontrol._simulation.integrator import Integrator
+from epicontrol._simulation.policy import Policy
+from epicontrol._simulation.run import Run
+from epicontrol._writing import as_csv, staged
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from matplotlib.figure import Figure
+
+
+class Trajectory:
+    """The course of a problem under one policy. At a jump, values are those just after it."""
+
+    _label = "given controls"
+
+    def __init__(self, problem: Problem, policy: Policy, run: Run | None = None) -> None:
+        self.problem, self._policy = problem, policy
+        self.final_time = policy.end
+        if run is not None:
+            self._run = run
+        values = self._run.outcome[0].tolist()
+        self.terms: dict[str, float] = dict(zip(problem._equations.terms, values))
+        self.cost = math.fsum(values) if np.isfinite(values).all() else math.nan
+
+    @cached_property
+    def _run(self) -> Run:
+        return Run(Integrator(Model(self.problem._equations)), self._policy)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # CasADi symbols do not pickle; the run is repeated when it is next needed.
+        return {key: value for key, value in vars(self).items() if key != "_run"}
+
+    @cached_property
+    def _grid(self) -> pd.Index:
+        """Round times, and a pair around each jump so that a straight line between rows stays true."""
+        end, policy = self.final_time, self._policy
+        decade = 10.0 ** math.floor(math.log10(end / 1000))
+        step = max(factor for factor in (1, 2, 2.5, 5) if factor * decade <= end / 1000 * (1 + 1e-9)) * decade
+        regular = np.round(np.arange(0, end, step), 3 - math.floor(math.log10(decade)))
+        spans = np.ptp(self._run.samples.u, axis=0)
+        jumps = policy.edges[1:-1][(np.abs(policy.jumps()) > 0.01 * spans + 1e-300).any(axis=1)]
+        regular = regular[np.abs(regular[:, None] - np.append(jumps[:200], end)).min(axis=1) > 2e-9 * end]
+        return pd.Index(np.unique(np.concatenate([[0, end], regular, jumps, jumps - 1e-9 * end]).clip(0)), name="time")
+
+    @cached_property
+    def states(self) -> pd.DataFrame:
+        """Each state over time, on a fine grid. `at` gives any other times."""
+        return self.at(self._grid)[list(self.problem._equations.states)]
+
+    @cached_property
+    def controls(self) -> pd.DataFrame:
+        """Each control over time, on the grid of `states`."""
+        values = self._policy.at(self._grid.to_numpy())
+        return pd.DataFrame(values, index=self._grid, columns=list(self.problem._equations.controls))
+
+    def at(self, times: Any) -> pd.DataFrame:
+        """States, controls, definitions, flows and series at these times, at the integrator's full accuracy."""
+        wanted = self._checked_times(times)
+        model, equations = self._run.model, self.problem._equations
+        names = [*model.states, *model.controls, *equations.reported, *equations.series]
+        values = np.empty((0, len(names)))
+        if wanted.size:
+            points = self._run.at(np.clip(wanted, 0, self.final_time))
+            # Anything more negative than rounding has been refused already.
+            points = points._replace(x=np.where(model.compartments, np.maximum(points.x, 0), points.x))
+            values = np.hstack([points.x, points.u, *model.compile(model.reported, model.series)(*points)])
+        return pd.DataFrame(values, index=pd.Index(wanted, name="time"), columns=names)
+
+    def _checked_times(self, times: Any) -> Array:
+        try:
+            wanted = np.asarray(times, dtype=float).ravel()
+        except (TypeError, ValueError):
+            raise ProblemError(f"times must be numbers, not {times!r:.60}") from None
+        inside = (wanted >= 0) & (wanted <= self.final_time * (1 + 1e-12))
+        if not inside.all():
+            raise ProblemError(f"t = {wanted[~inside][0]:g} lies outside this run, 0 to {self.final_time:g}")
+        return wanted
+
+    def evaluate(self, expression: str) -> float:
+        """The value over this run of an expression such as "peak(I)" or "integral(infection) / N"."""
+        equations = self.problem._equations
+        with located(f'"{expression}"'):
+            terms = {"value": resolve_alone(equations, expression, overall=True)}
+        model = Model(dataclasses.replace(equations, terms=terms, constraints={}))
+        return float(Run(Integrator(model), self._policy).outcome[0][0])
+
+    def plot(self, states: "Sequence[str] | None" = None, *, baseline: bool = True, figure: "Figure | None" = None) -> "Figure":
+        """Draw states (or definitions and flows, by name) and controls, beside the run with no control."""
+        from epicontrol._drawing.runs import draw_runs
+
+        runs = {self._label: self}
+        if baseline and (self._run.samples.u != self._run.model.off).any():
+            runs |= uncontrolled(self.problem, self.final_time)
+        return draw_runs(self.problem, {label: run.at(self._grid) for label, run in runs.items()}, states, figure)
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write the tables as CSV, a figure, the problem, and a record from which `load_result` restores it."""
+        from epicontrol._drawing.style import save_figure
+
+        with staged(Path(folder)) as scratch:
+            self.problem.save(scratch / "problem.toml")
+            for name, table in self._tables().items():
+                (scratch / f"{name}.csv").write_text(as_csv(table), encoding="utf-8")
+            record.write(scratch / "result.json", self._record())
+            save_figure(self.plot(), scratch / "trajectory")
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        terms = pd.Series(self.terms, name="value", dtype=float).rename_axis("term").to_frame()
+        return {"states": self.states, "controls": self.controls, "terms": terms}
+
+    def _summary(self) -> dict[str, Any]:
+        return {"cost": self.cost, "terms": self.terms, "final_time": self.final_time}
+
+    def _record(self) -> dict[str, Any]:
+        return {"kind": "trajectory", **self._summary(), "policy": self._policy.to_record()}
+
+    def _overview(self) -> pd.DataFrame:
+        rows = [("cost", self.cost), *((f"term: {name}", value) for name, value in self.terms.items())]
+        return pd.DataFrame([*rows, ("final time", self.final_time)], columns=["quantity", "value"])
+
+    def __repr__(self) -> str:
+        table = self._overview().to_string(index=False, header=False, float_format="{:.8g}".format)
+        return f"{type(self).__name__}: {self.problem.title}\n{table}"
+
+    def _repr_html_(self) -> str:
+        return str(self._overview().to_html(index=False, float_format="{:.8g}".format))
+
+
+def simulate(problem: Problem, controls: Any = None, *, final_time: float | None = None) -> Trajectory:
+    """Run a problem forward, with every control off unless `controls` gives it.
+
+    `controls` maps names to a number, an expression of `t`, a pandas Series or a function of time; or it is
+    a Solution, whose policy is replayed. With a free horizon the run lasts to its `max`, or to `final_time`.
+    """
+    require_problem(problem)
+    with located(problem._origin):
+        model = Model(problem._equations)
+        policy = policy_for(model, controls, final_time)
+        run = Run(Integrator(model), policy)
+        run.require_nonnegative()
+        trajectory = Trajectory(problem, policy, run)
+        for name, value in trajectory.terms.items():
+            if not math.isfinite(value):
+                raise ModelError(f"the cost term '{name}' is NaN or infinite at the end of the run, t = {policy.end:g}")
+    return trajectory
+
+
+def policy_for(model: Model, controls: Any, final_time: float | None = None) -> Policy:
+    if isinstance(controls, Trajectory):
+        return replayed(model, controls._policy, list(controls.problem._equations.controls))
+    end = model.schedule.horizon if final_time is None else final_time
+    if not 0 < end <= model.schedule.horizon:
+        raise ProblemError(f"final_time must lie between 0 and the horizon, {model.schedule.horizon:g}")
+    return policy_from(model, {} if controls is None else controls, end)
+
+
+def uncontrolled(problem: Problem, end: float) -> dict[str, Trajectory]:
+    """The run with no control under its label, or nothing if the model breaks down without control."""
+    try:
+        return {"no control": simulate(problem, final_time=end)}
+    except ModelError:
+        return {}
