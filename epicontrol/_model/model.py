@@ -52,8 +52,9 @@ class Model:
         self.state_conditions = column(symbols.state_conditions)
         self.inputs = [self.t, self.x, self.u, symbols.constants()]
         self.schedule = Schedule(equations, symbols)
-        settings = [self.initial, *map(symbols.control_setting, ("min", "max", "off"))]
-        self.settings = Compiled([self.shift], settings)
+        self.control_settings = [symbols.control_setting(field) for field in ("min", "max", "off")]
+        self.has_movable_bounds = bool(involves(column(self.control_settings), self.shift).any())
+        self.settings = Compiled([self.shift], [self.initial, *self.control_settings])
         self.x0, self.lower, self.upper, self.off = self.settings.once(np.zeros(len(free)))
 
     def _rate(self) -> ca.SX:

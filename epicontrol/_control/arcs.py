@@ -1,0 +1,159 @@
+"""Controls that enter linearly: finding their arcs, and pinning them so that the switches become variables.
+
+Such a control sits on a bound, or is singular, or follows a constraint. With one value per interval it shows
+which, and roughly where; the optimiser then moves each switch to its exact time.
+"""
+
+from dataclasses import replace
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from epicontrol._control.guess import shapes_on
+from epicontrol._control.iterate import Iterate
+from epicontrol._control.mesh import Edge, Mesh, Shape
+from epicontrol._control.task import Task
+from epicontrol._model.pointwise import Array
+
+_NEAR = 2e-3  # a value this close to a bound, as a share of the range, is on it
+_BOUNDS = (Shape.LOWER, Shape.UPPER)
+_SHORT = 2  # so few intervals between bounds are a switch, not an arc
+
+
+class Arc(NamedTuple):
+    start: float
+    shape: int
+
+
+def levels(task: Task, iterate: Iterate) -> Array:
+    """The mesh's shapes, with each CONSTANT replaced by the shape that its value calls for."""
+    values, shapes, sizes = iterate.controls[:, 0], iterate.mesh.shapes, task.control_sizes(iterate)
+    distances = values - task.model.lower, task.model.upper - values
+    on_bounds = [gap < _NEAR * np.clip(gap.max(axis=0), 1e-3 * sizes, sizes) for gap in distances]
+    # A binding constraint fixes a control at each node. Without one its highest terms are free to chatter.
+    binding = np.broadcast_to(task.binding(iterate).any(axis=1, keepdims=True), shapes.shape)
+    found = np.select([*on_bounds, binding], [Shape.LOWER, Shape.UPPER, Shape.FULL], Shape.QUADRATIC)
+    return np.column_stack([_steadied(own) if (was == Shape.CONSTANT).any() else was for own, was in zip(np.where(shapes == Shape.CONSTANT, found, shapes).T, shapes.T)])
+
+
+def _runs(labels: Array) -> list[Array]:
+    return np.split(np.arange(len(labels)), np.flatnonzero(labels[1:] != labels[:-1]) + 1)
+
+
+def _steadied(level: Array) -> Array:
+    """Count brief changes of level as part of a long free arc beside them."""
+    level = level.copy()
+    runs = _runs(level)
+    for order in (runs, runs[::-1]):
+        lasting = None  # the level of the long free arc that the brief runs so far hang on to
+        for cells, following in zip(order, order[1:]):
+            if level[cells[0]] == Shape.OFF or len(cells) > _SHORT:
+                lasting = level[cells[0]] if level[cells[0]] >= Shape.QUADRATIC else None
+            elif lasting is not None and level[following[0]] != Shape.OFF:
+                level[cells] = lasting
+    for stretch in _runs(level >= Shape.QUADRATIC):
+        if level[stretch[0]] >= Shape.QUADRATIC:
+            runs = [stretch[cells] for cells in _runs(level[stretch])]
+            lasting = np.concatenate([cells for cells in runs if len(cells) > _SHORT] or [stretch[level[stretch] == level[stretch].max()]])
+            level[stretch] = level[lasting[np.abs(stretch[:, None] - lasting).argmin(axis=1)]]
+    return level
+
+
+def transitions(task: Task, iterate: Iterate) -> Array:
+    """The intervals that may hold a switch."""
+    level = levels(task, iterate)
+    before, after = level[:-1], level[1:]
+    changes = (before != after) & (before != Shape.OFF) & (after != Shape.OFF)
+    found = np.zeros(len(level), bool)
+    found[:-1] |= (changes & ((before >= Shape.QUADRATIC) | (after < Shape.QUADRATIC))).any(axis=1)
+    found[1:] |= (changes & ((after >= Shape.QUADRATIC) | (before < Shape.QUADRATIC))).any(axis=1)
+    return found
+
+
+def pinned(task: Task, iterate: Iterate) -> Mesh:
+    """A mesh with a free edge at each switch, and each arc on its bound or free as a polynomial."""
+    mesh, level, model = iterate.mesh, levels(task, iterate), task.model
+    arcs = {
+        control: _arcs(mesh.edges, level[:, control], iterate.controls[:, 0, control], model.lower[control], model.upper[control])
+        for control in np.flatnonzero((mesh.shapes == Shape.CONSTANT).any(axis=0))
+    }
+    result = _with_switches(mesh, np.array([arc.start for own in arcs.values() for arc in own[1:]]))
+    shapes = result.shapes.copy()
+    for control, own in arcs.items():
+        starts, found = map(np.array, zip(*own))
+        shapes[:, control] = found[np.searchsorted(starts, result.middles, side="right") - 1]
+    return replace(result, shapes=shapes)
+
+
+def released(task: Task, mesh: Mesh) -> Mesh:
+    """The same edges with every switch fixed and every control free again."""
+    kinds = np.append(np.where(mesh.kinds[:-1] == Edge.FREE, Edge.PLAIN, mesh.kinds[:-1]), mesh.kinds[-1])
+    return replace(mesh, kinds=kinds, shapes=shapes_on(task, mesh.edges))
+
+
+def _arcs(edges: Array, level: Array, values: Array, low: float, high: float) -> list[Arc]:
+    """One control's arcs. Each switch is placed so that the area under the control stays the same."""
+    bound = dict(zip(_BOUNDS, (low, high)))
+    arcs: list[Arc] = []
+    for cells in _runs(level):
+        first, last, shape = cells[0], cells[-1], level[cells[0]]
+        left, right = edges[first], edges[last + 1]
+        before = level[first - 1] if first else Shape.OFF
+        after = level[last + 1] if last + 1 < len(level) else Shape.OFF
+        if shape < Shape.QUADRATIC:
+            arcs.append(Arc(left, shape))
+        elif len(cells) <= _SHORT and np.isfinite(high - low) and (before in bound or after in bound):
+            arcs += _bangs(left, right, np.diff(edges)[cells] @ (values[cells] - low) / (high - low), before, after)
+        else:
+            inward = len(cells) > _SHORT
+            entry = _share(values[first], bound[before], values[first + 1]) if before in bound and inward else 0.0
+            leave = _share(values[last], bound[after], values[last - 1]) if after in bound and inward else 0.0
+            left, right = left + entry * (edges[first + 1] - left), right - leave * (right - edges[last])
+            if shape == Shape.FULL and after in bound:
+                right += _overrun(edges, level, np.abs(values - bound[after]), cells)
+            arcs += [Arc(left, shape), Arc(right, after)]
+    starts = np.maximum.accumulate([arc.start for arc in arcs] + [edges[-1]])
+    arcs = [Arc(start, arc.shape) for arc, start, end in zip(arcs, starts, starts[1:]) if end > start + 1e-9 * edges[-1]]
+    return [next(same) for _, same in groupby(arcs, key=lambda arc: arc.shape)]
+
+
+def _overrun(edges: Array, level: Array, distance: Array, cells: Array) -> float:
+    """How far past its end to carry an arc on a constraint whose control fades into its bound.
+
+    Such an end hardly affects the cost, and from too early a guess the optimiser does not find it.
+    """
+    left, right = edges[cells[0]], edges[cells[-1] + 1]
+    area = np.append(0, np.cumsum(distance * np.diff(edges)))
+    means = np.diff(np.interp(np.linspace(left, right, 7), edges, area))
+    room = edges[cells[-1] + 1 + len(_runs(level[cells[-1] + 1 :])[0])] - right
+    return min((right - left) / 10, room / 2) if means[-1] < 0.4 * means.max() else 0.0
+
+
+def _bangs(left: float, right: float, on: float, before: int, after: int) -> list[Arc]:
+    """Arcs on the bounds that fill `left` to `right` and spend the time `on` at the upper one."""
+    other: dict[int, int] = dict(zip(_BOUNDS, reversed(_BOUNDS)))
+    before, after = (before if before in other else other[after]), (after if after in other else other[before])
+    spent = on if before == Shape.UPPER else right - left - on
+    if before != after:
+        return [Arc(left, before), Arc(left + spent, after)]
+    return [Arc(left, before), Arc(left + spent / 2, other[before]), Arc(right - spent / 2, after)]
+
+
+def _share(value: float, bound: float, free: float) -> float:
+    """How much of an interval with this mean value is spent on the bound."""
+    return float(np.clip((value - free) / (bound - free), 0, 0.95)) if bound != free else 0.0
+
+
+def _with_switches(mesh: Mesh, switches: Array) -> Mesh:
+    """Swap the trial edges, and any plain edge that would leave a sliver, for free edges at the switches."""
+    end, knots = mesh.edges[-1], mesh.edges[mesh.knots]
+    switches = np.sort(switches)
+    switches = switches[np.diff(switches, prepend=-end) > 1e-7 * end]
+    switches = switches[np.abs(switches[:, None] - knots).min(axis=1) > 1e-7 * end]
+    edges, kinds = mesh.edges[mesh.kinds != Edge.TRIAL], mesh.kinds[mesh.kinds != Edge.TRIAL]
+    room = np.minimum(np.diff(edges, prepend=-np.inf), np.diff(edges, append=np.inf))
+    keep = (kinds != Edge.PLAIN) | (np.abs(edges[:, None] - switches).min(axis=1, initial=np.inf) > 0.25 * room)
+    edges, kinds = np.concatenate([edges[keep], switches]), np.concatenate([kinds[keep], np.full(len(switches), Edge.FREE)])
+    order = np.argsort(edges)
+    return mesh.on(edges[order], kinds[order])

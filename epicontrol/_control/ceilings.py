@@ -1,0 +1,53 @@
+"""How path constraints and peaks are imposed on each interval.
+
+Held at the nodes alone, a constraint that binds is broken between them, and the optimiser learns to profit
+from that. So where one binds, it is held on the Bernstein coefficients of its interpolant, which bound the
+whole curve. Elsewhere the nodes do, since the coefficients of a steep curve would bind for no reason.
+"""
+
+import numpy as np
+
+from epicontrol._control.iterate import Iterate
+from epicontrol._control.mesh import Edge, Shape
+from epicontrol._control.radau import bernstein, lagrange
+from epicontrol._control.task import Task
+from epicontrol._model.pointwise import Array
+
+
+def ceiling_rows(task: Task, guess: Iterate) -> tuple[Array, Array]:
+    """Two arrays [interval, ceiling, row, point] of weights on a ceiling's values at the points.
+
+    The first gives each row, and is zero for an unused one. The second gives the ceiling at the time that the
+    row speaks for; the difference between the two is the price of caution.
+    """
+    mesh, rule = guess.mesh, guess.mesh.rule
+    on_nodes = np.pad(_hull(rule.nodes), ((0, 0), (1, 0), (1, 0)))
+    # A control that is given at the nodes alone has no freedom to spare for the left end.
+    nodal = (mesh.shapes == Shape.FULL).any(axis=1, keepdims=True) & task.system.mixed
+    hull = np.where(nodal[..., None, None, None], on_nodes, _hull(rule.points))
+    rows = np.where(_near_binding(task, guess)[..., None, None, None], hull, np.eye(mesh.degree + 1))
+    rows[:, :, 0, 0, 0] *= _needs_left_end(task, guess)
+    rows[np.abs(rows) < 1e-12] = 0
+    return rows[:, :, 0], rows[:, :, 1]
+
+
+def _hull(points: Array) -> Array:
+    return np.stack([np.linalg.inv(bernstein(len(points) - 1, points)), lagrange(points, np.linspace(0, 1, len(points)))])
+
+
+def _near_binding(task: Task, guess: Iterate) -> Array:
+    if guess.multipliers is None or not task.use_hulls:
+        return np.zeros((len(guess.mesh), len(task.system.mixed)), bool)
+    binding = np.pad(task.binding(guess), ((1, 1), (0, 0)))
+    # While the arcs are being sought, caution would make a stepwise control look worse than it is.
+    seeking = (guess.mesh.shapes == Shape.CONSTANT).any()
+    return (binding[:-2] | binding[1:-1] | binding[2:]) & ~task.system.equal & ~seeking
+
+
+def _needs_left_end(task: Task, guess: Iterate) -> Array:
+    """Radau nodes leave out the left end. The node before speaks for it, unless something jumps there."""
+    system, mesh = task.system, guess.mesh
+    jumps = (mesh.shapes != Shape.FULL).any(axis=1, keepdims=True) & system.mixed
+    jumps |= (mesh.kinds[:-1, None] == Edge.FIXED) & (mesh.edges[:-1, None] > 0) & system.timed
+    jumps[0, len(task.model.path.names) :] = True
+    return jumps & ~system.equal

@@ -1,0 +1,77 @@
+"""The first mesh and the first iterate, both read off a simulation."""
+
+import numpy as np
+
+from epicontrol._control.iterate import Iterate, to_coordinates
+from epicontrol._control.mesh import Edge, Mesh, Shape
+from epicontrol._control.task import Task
+from epicontrol._model.pointwise import Array
+from epicontrol._simulation.run import Run
+
+_FIT = 1e-2  # how closely the first mesh must follow a run, in log units or shares of a state's size
+_SOFTNESS = 1e-2
+
+
+def first_iterate(task: Task, run: Run) -> Iterate:
+    mesh = first_mesh(task, run)
+    system, logged = task.system, task.logged(mesh)
+    times = mesh.times(mesh.rule.points)
+    states = run.at(times.ravel()).x[:, system.kept].reshape(*times.shape, -1)
+    states = np.where(logged[:, None], np.maximum(states, system.floor), states)
+    inside = times[:, 1:] - 1e-9 * mesh.lengths[:, None]
+    controls = run.policy.at(inside.ravel()).reshape(*inside.shape, -1)
+    return Iterate(mesh, logged, to_coordinates(states, logged[:, None]), controls, run.totals, run.objective)
+
+
+def first_mesh(task: Task, run: Run) -> Mesh:
+    """Break at every jump, then halve intervals until they follow both this run and the one without control."""
+    model, given, end = task.model, task.settings.mesh, run.policy.end
+    schedule = model.schedule
+    knots = schedule.edges(end)
+    edges = knots if given is None else schedule.edges(end, np.linspace(0, end, given + 1) if isinstance(given, int) else given)
+    kinds = np.where(np.abs(edges[:, None] - knots).min(axis=1) <= 1e-11 * end, Edge.FIXED, Edge.PLAIN) if given is not None else np.full(len(edges), Edge.FIXED)
+    kinds[-1] = Edge.FREE if schedule.earliest_end < schedule.horizon else Edge.FIXED
+    mesh = Mesh(edges, kinds, shapes_on(task, edges), task.settings.degree, _SOFTNESS * bool(model.kinks.numel()))
+    if given is None:
+        count = 24 if (mesh.shapes == Shape.CONSTANT).any() else 4
+        mesh = mesh.split(np.ceil(mesh.lengths / end * count - 1e-9).astype(int))
+        courses = [_course(task, each, end) for each in dict.fromkeys([run, task.survey.runs[0]])]
+        while (coarse := np.any([_misfit(task, mesh, *course) > _FIT for course in courses], axis=0)).any():
+            mesh = mesh.split(1 + coarse)
+    return mesh.split(np.full(len(mesh), task.density))
+
+
+def shapes_on(task: Task, edges: Array) -> Array:
+    """The form of each control before anything is known of its switches."""
+    model, middles = task.model, (edges[:-1] + edges[1:]) / 2
+    shapes = np.empty((len(middles), len(model.controls)), int)
+    for place, window in enumerate(model.schedule.windows):
+        # One value per interval cannot chatter within it, as a polynomial does where a control is linear.
+        shape = Shape.HELD if window.hold else Shape.CONSTANT if task.system.linear[place] else Shape.FULL
+        shapes[:, place] = np.where(window.is_open(middles) & (model.lower[place] < model.upper[place]), shape, Shape.OFF)
+    return shapes
+
+
+def _course(task: Task, run: Run, end: float) -> tuple[Array, Array]:
+    """Times, and at each the states and running costs in units of their sizes."""
+    end = min(end, run.policy.end)
+    times = np.union1d(np.linspace(0, end, 1025), end * np.geomspace(1e-5, 1e-2, 60))
+    points = run.at(times)
+    integrands = np.nan_to_num(task.model.instant(*points)[1], posinf=0, neginf=0)
+    sizes = np.maximum(np.abs(integrands).max(axis=0), 1e-300)
+    # A state that is logged is judged on its own scale, so it need not be small beside other runs.
+    x = points.x[:, task.system.kept] / np.maximum(run.sizes, 1e-3 * task.survey.state_sizes)[task.system.kept]
+    return times, np.hstack([x, integrands / sizes])
+
+
+def _misfit(task: Task, mesh: Mesh, times: Array, values: Array) -> Array:
+    """How far the best polynomial on each interval strays from a course."""
+    logged = np.pad(task.logged(mesh), ((0, 0), (0, values.shape[1] - len(task.system.kept))))
+    misfit = np.zeros(len(mesh))
+    for interval, (first, last) in enumerate(zip(*np.searchsorted(times, [mesh.edges[:-1], mesh.edges[1:]]))):
+        if last - first > mesh.degree + 3:
+            own = values[first + 1 : last]
+            own = to_coordinates(own, logged[interval] & (own.min(axis=0) > 1e-40))
+            basis = np.vander(2 * (times[first + 1 : last] - mesh.middles[interval]) / mesh.lengths[interval], mesh.degree + 1)
+            misfit[interval] = np.abs(basis @ np.linalg.lstsq(basis, own, rcond=None)[0] - own).max()
+    return misfit

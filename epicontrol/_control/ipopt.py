@@ -1,0 +1,98 @@
+"""Running IPOPT on a Program, and believing it only when it has converged."""
+
+import math
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from epicontrol._control.program import Program
+from epicontrol._errors import ProblemError, SolveError
+from epicontrol._model.pointwise import Array
+
+_IPOPT = {
+    "print_level": 0,
+    "sb": "yes",
+    "option_file_name": "",  # or a stray ipopt.opt in the working directory changes the result
+    "max_iter": 400,
+    "bound_relax_factor": 0.0,  # or controls come back just outside their bounds
+    "acceptable_constr_viol_tol": 1e-8,  # the default of 0.01 accepts a trajectory that is none
+    "acceptable_iter": 8,
+    "mumps_pivot_order": 0,  # AMD and no scaling: the program is scaled already, and banded
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
+    "mumps_mem_percent": 100,
+}
+_COLD = {"mu_init": 1e-3, "bound_push": 1e-3, "bound_frac": 1e-3}
+_WARM = {
+    "warm_start_init_point": "yes",
+    "mu_init": 1e-6,
+    **dict.fromkeys(["warm_start_bound_push", "warm_start_bound_frac", "warm_start_mult_bound_push"], 1e-6),
+    **dict.fromkeys(["warm_start_slack_bound_push", "warm_start_slack_bound_frac"], 1e-6),
+}
+_CASADI = {"print_time": False, "show_eval_warnings": False, "no_nlp_grad": True, "calc_lam_p": False}
+
+
+class Setback(Exception):
+    """One attempt has failed; another may succeed."""
+
+
+class OutOfTime(SolveError):
+    pass
+
+
+@dataclass
+class Settings:
+    tolerance: float
+    degree: int
+    mesh: Array | int | None = None
+    ipopt: Mapping[str, Any] = field(default_factory=dict)
+    deadline: float = math.inf
+    report: Callable[[str], None] = lambda message: None
+
+    def remaining(self) -> float:
+        if (seconds := self.deadline - time.monotonic()) <= 0:
+            raise OutOfTime("no verified optimum within the time limit; raise time_limit or loosen tolerance")
+        return seconds
+
+
+class Answer(NamedTuple):
+    variables: Array
+    multipliers: Array  # by row number; the objective's is 1
+    objective: float
+
+
+def run_ipopt(program: Program, settings: Settings, accuracy: float, warm: bool) -> Answer:
+    functions, arguments = program.functions(), program.arguments()
+    options = _IPOPT | (_WARM if warm else _COLD) | {"tol": accuracy, "acceptable_tol": 100 * accuracy}
+    options |= {"max_wall_time": min(settings.remaining(), 1e9), **settings.ipopt}
+    if warm:
+        arguments["lam_x0"] = _bound_multipliers(functions, arguments)
+    nlp = functions.pop("nlp")
+    try:
+        solver = ca.nlpsol("solver", "ipopt", nlp, {**_CASADI, **functions, "ipopt": options})
+    except RuntimeError as error:
+        if not settings.ipopt:
+            raise
+        raise ProblemError(f"ipopt: {str(error).strip().splitlines()[-1].rpartition(': ')[2]}") from None
+    result = solver(**arguments)
+    status = solver.stats()["return_status"]
+    if status == "NonIpopt_Exception_Thrown":  # how CasADi reports Ctrl-C
+        raise KeyboardInterrupt
+    settings.remaining()
+    settings.report(f"IPOPT: {status} after {solver.stats()['iter_count']} iterations")
+    if status not in ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small"):
+        raise Setback(f"IPOPT stopped with {status}")
+    return Answer(result["x"].full().ravel(), np.append(1.0, result["lam_g"].full()), float(result["f"]))
+
+
+def _bound_multipliers(functions: dict[str, ca.Function], arguments: dict[str, Array]) -> Array:
+    """What the bounds must carry for the guess to be stationary."""
+    guess = ca.DM(arguments["x0"])
+    slope = functions["grad_f"](guess, [])[1] + functions["jac_g"](guess, [])[1].T @ ca.DM(arguments["lam_g0"])
+    force = -np.nan_to_num(slope.full().ravel())
+    distance = np.where(force > 0, arguments["ubx"] - arguments["x0"], arguments["x0"] - arguments["lbx"])
+    return np.where(distance < 1e-2, force, 0.0)

@@ -1,0 +1,104 @@
+"""The mesh: its intervals, which edges may move, and the form each control takes on each interval."""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+
+from epicontrol._control.radau import Radau, radau
+from epicontrol._model.pointwise import Array
+from epicontrol._model.schedule import Schedule
+from epicontrol._simulation.policy import piece_at
+
+SQUEEZE = 0.02  # one solve may shorten an arc to this share of its length
+
+
+class Edge(IntEnum):
+    PLAIN = 0  # keeps its relative place between the knots on either side
+    TRIAL = 1  # a plain edge that only serves to find a switch
+    FIXED = 2  # a knot at a jump of the problem
+    FREE = 3  # a knot that the optimiser moves: a switch, or a free end time
+
+
+class Shape(IntEnum):
+    OFF = 0
+    LOWER = 1
+    UPPER = 2
+    HELD = 3  # one value over a whole period
+    CONSTANT = 4
+    QUADRATIC = 5
+    FULL = 6  # one value per node
+
+
+@dataclass(frozen=True)
+class Mesh:
+    edges: Array
+    kinds: Array  # an Edge per edge
+    shapes: Array  # a Shape per interval and control
+    degree: int
+    softness: float = 0.0  # how far min, max and abs are rounded, relative to their arguments
+
+    def __len__(self) -> int:
+        return len(self.edges) - 1
+
+    @property
+    def rule(self) -> Radau:
+        return radau(self.degree)
+
+    @property
+    def lengths(self) -> Array:
+        return np.diff(self.edges)
+
+    @property
+    def middles(self) -> Array:
+        return (self.edges[:-1] + self.edges[1:]) / 2
+
+    @property
+    def knots(self) -> Array:
+        return np.flatnonzero(self.kinds >= Edge.FIXED)
+
+    def times(self, fractions: Array) -> Array:
+        return self.edges[:-1, None] + self.lengths[:, None] * fractions
+
+    def split(self, parts: Array, kind: Array | Edge = Edge.PLAIN) -> "Mesh":
+        """Cut each interval into its number of equal parts."""
+        parent = np.repeat(np.arange(len(self)), parts)
+        rank = np.arange(len(parent)) - np.repeat(np.cumsum(parts) - parts, parts)
+        edges = np.append(self.edges[parent] + self.lengths[parent] * rank / parts[parent], self.edges[-1])
+        kinds = np.where(rank == 0, self.kinds[parent], np.broadcast_to(kind, len(self))[parent])
+        return replace(self, edges=edges, kinds=np.append(kinds, self.kinds[-1]), shapes=self.shapes[parent])
+
+    def on(self, edges: Array, kinds: Array) -> "Mesh":
+        """The same forms of the controls on other edges."""
+        shapes = self.shapes[piece_at(self.edges, (edges[:-1] + edges[1:]) / 2)]
+        return replace(self, edges=edges, kinds=kinds, shapes=shapes)
+
+    def knot_bounds(self, schedule: Schedule) -> tuple[Array, Array]:
+        """How far each knot may move in one solve: never past a jump, nor the end outside the horizon."""
+        times, free = self.edges[self.knots], self.kinds[self.knots] == Edge.FREE
+        lower, upper = np.where(free, 0.0, times), np.where(free, np.inf, times)
+        if free[-1]:
+            later = schedule.jumps[schedule.jumps > times[~free].max() * (1 + 1e-9)]
+            lower[-1], upper[-1] = schedule.earliest_end, later.min(initial=schedule.horizon)
+        return lower, upper
+
+    def squeezed(self, before: "Mesh") -> Array:
+        """Which arcs, from knot to knot, a solve has shortened as far as it may."""
+        return np.diff(self.edges[self.knots]) < 1.05 * SQUEEZE * np.diff(before.edges[before.knots])
+
+    def without(self, arcs: Array) -> "Mesh":
+        """Close up these arcs, each toward the end of it that cannot move."""
+        edges, kinds, dropped = self.edges.copy(), self.kinds.copy(), np.zeros(len(self), bool)
+        for left, right in zip(self.knots[:-1][arcs], self.knots[1:][arcs]):
+            if self.kinds[left] == Edge.FIXED and (right == len(self) or self.kinds[right] == Edge.FIXED):
+                continue
+            if kinds[left] == Edge.FIXED and right < len(self):
+                edges[right], kinds[right] = edges[left], Edge.FIXED
+            dropped[left:right] = True
+        if dropped.all():
+            return self
+        shapes, kept = self.shapes[~dropped], np.append(~dropped, True)
+        edges, kinds = edges[kept], kinds[kept]
+        edges[0], kinds[0] = 0.0, Edge.FIXED
+        kinds[1:-1][(shapes[1:] == shapes[:-1]).all(axis=1) & (kinds[1:-1] == Edge.FREE)] = Edge.PLAIN
+        return replace(self, edges=edges, kinds=kinds, shapes=shapes)

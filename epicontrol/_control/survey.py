@@ -1,0 +1,129 @@
+"""A first look at a problem through constant policies: it yields the scales and the starting points."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from epicontrol._control.check import constraint_sizes, total_sizes, violation
+from epicontrol._control.ipopt import Settings
+from epicontrol._errors import ModelError
+from epicontrol._model.model import Model
+from epicontrol._model.pointwise import Array
+from epicontrol._simulation.integrator import Integrator
+from epicontrol._simulation.policy import Policy
+from epicontrol._simulation.run import ROUGH, Run
+
+_EFFORTS = (0.0, 0.01, 0.05, 0.15, 0.35, 0.6, 0.8, 1.0)
+_UNBOUNDED = 1e6  # the most that is tried of a control without a bound
+
+
+class Probe(NamedTuple):
+    run: Run
+    violation: float
+
+    @property
+    def is_feasible(self) -> bool:
+        return self.violation <= 1e-9
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        return (0.0 if self.is_feasible else round(self.violation, 6)), self.run.objective
+
+
+class Survey:
+    """Runs with all controls turned up together, from off to their far bounds."""
+
+    def __init__(self, model: Model, settings: Settings) -> None:
+        self.model, self.integrator = model, Integrator(model)
+        self.runs: list[Run] = []
+        self.failures: list[ModelError] = []
+        for policy in self._policies():
+            settings.remaining()
+            try:
+                self.runs.append(self.rough_run(policy))
+            except ModelError as error:
+                self.failures.append(error)
+        if not self.runs:
+            raise self.failures[0]
+        sizes = [constraint_sizes(run) for run in self.runs]
+        self.constraint_sizes = _typical([s[0] for s in sizes]), _typical([s[1] for s in sizes])
+        self.probes = [self.probe(run) for run in self.runs]
+
+    def rough_run(self, policy: Policy) -> Run:
+        run = Run(self.integrator, policy, ROUGH)
+        if not np.isfinite(run.objective):
+            raise ModelError(f"the cost is NaN or infinite at the end of the run, t = {policy.end:g}")
+        return run
+
+    def probe(self, run: Run) -> Probe:
+        return Probe(run, violation(run, self.constraint_sizes))
+
+    def levels(self, effort: Array | float) -> Array:
+        """Each control at a share of the way from off to its far bound; geometrically if there is none."""
+        model = self.model
+        far = np.where(model.upper - model.off >= model.off - model.lower, model.upper, model.lower) - model.off
+        unbounded = np.sign(far) * _UNBOUNDED ** (2 * np.sqrt(effort) - 1) * (np.asarray(effort) > 0)
+        return np.clip(model.off + np.where(np.isinf(far), unbounded, np.nan_to_num(far) * effort), model.lower, model.upper)
+
+    def _policies(self) -> Iterator[Policy]:
+        model, schedule = self.model, self.model.schedule
+        ends = np.unique(schedule.earliest_end + (schedule.horizon - schedule.earliest_end) * np.array([0.03, 0.2, 0.5, 1]))
+        settings = [self.levels(effort) for effort in _EFFORTS]
+        # A control that is off in mid-range can also be turned the other way.
+        if ((model.lower < model.off) & (model.off < model.upper)).any():
+            settings += [np.clip(2 * model.off - level, model.lower, model.upper) for level in settings[1:6:2]]
+        for end in ends[::-1]:
+            for values in dict.fromkeys(map(tuple, settings)):
+                yield Policy.constant(model, np.array(values), end)
+
+    def starts(self) -> list[Probe]:
+        """The best probe, then the best of any other valley in cost: suppression and mitigation are two."""
+        probes = self.probes
+        valleys = [
+            probe
+            for before, probe, after in zip([None, *probes], probes, [*probes[1:], None])
+            if (before is None or probe.rank < before.rank) and (after is None or probe.rank <= after.rank)
+        ]
+        return sorted(valleys, key=lambda probe: probe.rank)
+
+    @cached_property
+    def state_sizes(self) -> Array:
+        return _typical([run.sizes for run in self.runs], largest=True)
+
+    @cached_property
+    def total_sizes(self) -> Array:
+        return _typical([total_sizes(run) for run in self.runs])
+
+    @cached_property
+    def kink_sizes(self) -> Array:
+        function = self.model.compile(self.model.kinks)
+        return _typical([np.median(np.abs(function(*run.samples)[0]), axis=0) for run in self.runs])
+
+    @cached_property
+    def least_cost_size(self) -> float:
+        """Errors in a cost are relative to it, or to this if it is zero or nearly cancels."""
+        costs = np.abs([run.objective for run in self.runs])
+        share = 1e-3 if (costs == 0).any() else 1e-6
+        return share * float(costs[costs > 0].min()) if costs.any() else 1e-6
+
+    @cached_property
+    def positive_since(self) -> Array:
+        """From when each state is above zero in every run; infinite if it is not in one."""
+        firsts = [np.where(run.samples.x > 0, run.times[:, None], np.inf).min(axis=0) for run in self.runs]
+        return np.where(self.model.positive, np.max(firsts, axis=0), np.inf)
+
+    @cached_property
+    def loggable(self) -> Array:
+        """The states to follow by their logarithms: the infected, and others that span orders of magnitude."""
+        later = np.vstack([run.samples.x[run.times >= 0.05 * run.policy.end] for run in self.runs] + [np.where(self.model.x0 > 0, self.model.x0, np.inf)])
+        wide = later.min(axis=0) < 1e-2 * self.state_sizes
+        return np.isfinite(self.positive_since) & (self.model.infected | wide)
+
+
+def _typical(values: list[Array], largest: bool = False) -> Array:
+    """Per column, the median or the largest of the values that are not zero; 1 if all are."""
+    table = np.nan_to_num(np.array(values), posinf=0)
+    pick = np.max if largest else np.median
+    return np.array([pick(column[column > 0]) if column.any() else 1.0 for column in table.T])

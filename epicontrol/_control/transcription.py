@@ -1,0 +1,179 @@
+"""Radau collocation: the optimal control problem on one mesh as a scaled nonlinear program."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from epicontrol._control.ceilings import ceiling_rows
+from epicontrol._control.ipopt import Answer, Setback, run_ipopt
+from epicontrol._control.iterate import Iterate, Multipliers, from_coordinates
+from epicontrol._control.mesh import SQUEEZE, Edge, Mesh
+from epicontrol._control.program import Linear, Program, side_by_side
+from epicontrol._control.task import Task
+from epicontrol._control.variables import declare_controls, declare_states, declare_timing
+from epicontrol._model.pointwise import Array
+
+# The objective is scaled to about this, so that each of some hundred nodes carries a share of order one.
+_OBJECTIVE = 100.0
+_MOST_VARIABLES = 400_000
+
+
+def solve_on(task: Task, mesh: Mesh, guess: Iterate, accuracy: float) -> Iterate:
+    """Solve on a mesh, from a guess or from the solution on another mesh."""
+    if len(mesh) * mesh.degree * len(task.system.kept) > _MOST_VARIABLES:
+        raise Setback(f"the mesh grew to {len(mesh)} intervals, which is too many for a model of this size")
+    task.settings.report(f"solving on {len(mesh)} intervals")
+    if mesh is not guess.mesh:
+        guess = guess.resampled(mesh, task.logged(mesh), task.system.floor)
+    transcription = _Transcription(task, guess)
+    try:
+        answer = run_ipopt(transcription.program, task.settings, accuracy, warm=guess.multipliers is not None)
+    except Setback:
+        if guess.multipliers is None:
+            raise
+        answer = run_ipopt(transcription.program, task.settings, accuracy, warm=False)
+    return transcription.read(answer)
+
+
+class _Transcription:
+    """Every row is divided by its size, so a multiplier in the user's units is the row's times `unit / size`."""
+
+    def __init__(self, task: Task, guess: Iterate) -> None:
+        self.task, self.guess, self.mesh = task, guess, guess.mesh
+        self.model, self.system = task.model, task.system
+        self.program = program = Program()
+        self.unit = task.cost_size(guess) / _OBJECTIVE
+        self.known = guess.multipliers or self._no_multipliers()
+        self.states, self.is_log = declare_states(program, task, guess)
+        self.controls = declare_controls(program, task, guess)
+        self.timing = declare_timing(program, task, guess)
+        self.total_sizes = task.total_sizes(guess)
+        self.totals = np.full(len(guess.totals), -1)
+        self.totals[self.system.explicit] = program.variables((guess.totals / self.total_sizes)[self.system.explicit])
+        self.worst = program.variables(np.full(int(self.model.objectives.numel() > 1), guess.objective / self.unit))
+        self.one = program.variables(np.ones(1), 1.0, 1.0)
+        self._prepare_points()
+        rates, integrands = np.split(self._block("dynamics", np.s_[:, 1:]), [len(self.system.kept)], axis=-1)
+        self._add_defects(rates)
+        self._add_ceilings()
+        self._keep_knots_in_order()
+        self._add_outcome(integrands, self._block("finals", np.s_[-1, -1]))
+
+    def _no_multipliers(self) -> Multipliers:
+        costates, model = np.zeros(self.guess.coordinates.shape), self.model
+        ceilings = np.zeros((*costates.shape[:2], len(self.system.mixed)))
+        sizes = model.objectives.numel(), len(model.overall.names), model.totals.numel()
+        return Multipliers(costates, ceilings, ceilings, *map(np.zeros, sizes))
+
+    def _prepare_points(self) -> None:
+        """The variable and the constant inputs of the kernels at every [interval, point]."""
+        mesh, shape = self.mesh, self.is_log.shape[:2]
+        self.moving = bool((mesh.kinds == Edge.FREE).any())
+        self.inputs = side_by_side([self.states, self.controls, *[self.timing] * self.moving])
+        timing = [] if self.moving else [mesh.times(mesh.rule.points)[..., None], mesh.lengths[:, None, None]]
+        parts = [*timing, self.is_log, self.guess.logged[:, None], self.task.constants(mesh)[:, None]]
+        self.constants = np.concatenate([np.broadcast_to(part, (*shape, part.shape[-1])) for part in parts], -1)
+
+    def _block(self, name: str, where: Any) -> Array:
+        constants = self.constants[where]
+        flat = constants.reshape(-1, constants.shape[-1])
+        outputs = self.program.block(self.system.kernel(name, self.moving), self.inputs.select(where), flat)
+        return outputs.reshape(*constants.shape[:-1], outputs.shape[-1])
+
+    def _add_defects(self, rates: Array) -> None:
+        """At each node, the slope of each state's polynomial equals its rate."""
+        program, rule, logged = self.program, self.mesh.rule, self.guess.logged[:, None]
+        sizes = np.where(logged, 1.0, self.task.state_sizes(self.guess)[:, None])
+        self.defect_units = self.unit / (sizes * rule.weights[:, None])
+        self.defects = program.rows(self.known.costates[:, 1:] / self.defect_units, equal=True)
+        program.add(self.defects, rates, 1 / sizes)
+        places, factors = (part[..., 0].copy() for part in self.states)
+        shared = self.is_log & ~logged
+        places[shared] = program.block(self.system.exponential, self.states.select(shared), np.empty((shared.sum(), 0)))[:, 0]
+        program.add(self.defects[:, :, None], places[:, None], -rule.derivative[..., None] * (factors / sizes)[:, None])
+
+    def _keep_knots_in_order(self) -> None:
+        mesh = self.mesh
+        free = mesh.kinds[mesh.knots] == Edge.FREE
+        first = mesh.knots[:-1][free[:-1] | free[1:]]
+        rows, length = self.program.rows(np.zeros(len(first)), equal=False), self.timing.select((first, 0, 1))
+        self.program.add(rows[:, None], length.places, -length.weights / mesh.lengths[first, None])
+        self.program.add(rows, self.one, SQUEEZE)
+
+    def _add_ceilings(self) -> None:
+        """Path constraints hold, and each peak is above its argument."""
+        program, paths = self.program, len(self.model.path.names)
+        weights, self.ceiling_places = ceiling_rows(self.task, self.guess)
+        self.ceiling_weights = weights
+        self.imposed = weights.any(axis=-1)
+        interval, ceiling, _ = np.nonzero(self.imposed)
+        self.ceiling_sizes = sizes = self.task.ceiling_sizes(self.guess)[ceiling]
+        known = np.einsum("kcpr,kpc->kcr", np.linalg.pinv(weights), self.known.ceilings)[self.imposed]
+        equal = self.system.equal[ceiling]
+        self.ceilings = program.rows(np.where(equal, known, known.clip(0)) * sizes / self.unit, equal)
+        if self.ceilings.size:
+            values = self._block("ceilings", np.s_[:, :])
+            program.add(self.ceilings[:, None], values[interval, :, ceiling], weights[self.imposed] / sizes[:, None])
+            peaks = self.model.split_totals(self.totals)[2]
+            program.add(self.ceilings[ceiling >= paths], peaks[ceiling[ceiling >= paths] - paths], -1.0)
+
+    def _add_outcome(self, integrands: Array, finals: Array) -> None:
+        """The objective and the overall constraints, and a defining row for each total that has a variable."""
+        program, model, explicit = self.program, self.model, self.system.explicit
+        self.objectives = np.zeros(1, int)
+        if self.worst.size:
+            self.objectives = program.rows(self.known.objectives, equal=False)
+            program.add(0, self.worst, 1.0)
+            program.add(self.objectives, self.worst, -1.0)
+        overall_sizes = self.task.survey.constraint_sizes[1]
+        self.overall = program.rows(self.known.overall * overall_sizes / self.unit, model.overall.equal)
+        rows = np.concatenate([self.objectives, self.overall])
+        sizes = np.concatenate([np.full(len(self.objectives), self.unit), overall_sizes])
+        kernel, matrix = self.system.outer
+        inputs = Linear(self.totals[None, explicit, None], self.total_sizes[None, explicit, None])
+        program.add(rows, program.block(kernel, inputs, np.empty((1, 0)))[0], 1 / sizes)
+        weights = self.mesh.rule.weights
+        parts = [(integrands[..., i], weights) for i in range(integrands.shape[-1])] + [(f, 1.0) for f in finals]
+        for total, (places, factors) in enumerate(parts):
+            for row in np.flatnonzero(matrix[:, total]):
+                program.add(rows[row], places, factors * matrix[row, total] / sizes[row])
+            if explicit[total]:
+                own = program.rows(self.known.totals[total : total + 1] * self.total_sizes[total] / self.unit, equal=True)
+                program.add(own, places, factors / self.total_sizes[total])
+                program.add(own, self.totals[total], -1.0)
+
+    def read(self, answer: Answer) -> Iterate:
+        values, logged = answer.variables, self.guess.logged
+        mesh = self.mesh
+        if self.moving:
+            times = self.timing.value(values)[..., 0]
+            edges = np.append(times[:, 0], min(times[-1, -1], self.model.schedule.horizon))
+            mesh = replace(mesh, edges=np.where(mesh.kinds == Edge.FIXED, mesh.edges, edges))
+        coordinates = from_coordinates(self.states.value(values), self.is_log & ~logged[:, None])
+        controls = self.controls.value(values)[:, 1:]
+        iterate = Iterate(mesh, logged, coordinates, controls, self.guess.totals, answer.objective * self.unit)
+        totals = self._totals(iterate)
+        totals[self.system.explicit] = (values[self.totals] * self.total_sizes)[self.system.explicit]
+        return replace(iterate, totals=totals, multipliers=self._multipliers(answer.multipliers, totals))
+
+    def _totals(self, iterate: Iterate) -> Array:
+        mesh, model = iterate.mesh, self.model
+        x = np.zeros((len(mesh) * mesh.degree, len(model.states)))
+        x[:, self.system.kept] = iterate.states[:, 1:].reshape(len(x), -1)
+        constants = np.repeat(self.task.constants(mesh), mesh.degree, axis=0)
+        times = mesh.times(mesh.rule.nodes).reshape(-1, 1)
+        _, integrands, finals, peaks, _, _ = model.instant(times, x, iterate.controls.reshape(len(x), -1), constants)
+        return np.concatenate([np.outer(mesh.lengths, mesh.rule.weights).ravel() @ integrands, finals[-1], peaks.max(axis=0)])
+
+    def _multipliers(self, of_row: Array, totals: Array) -> Multipliers:
+        rule = self.mesh.rule
+        at_nodes = of_row[self.defects] * self.defect_units
+        at_left = -np.einsum("i,kis->ks", rule.weights * rule.derivative[:, 0], at_nodes)
+        ceilings = np.zeros(self.imposed.shape)
+        ceilings[self.imposed] = of_row[self.ceilings] * self.unit / self.ceiling_sizes
+        masses = [np.einsum("kcr,kcrp->kpc", ceilings, w) for w in (self.ceiling_weights, self.ceiling_places)]
+        objectives, overall = of_row[self.objectives], of_row[self.overall] * self.unit / self.task.survey.constraint_sizes[1]
+        gradients = np.concatenate(self.model.outcome.once(totals, self.task.constants(self.mesh)[0])[4:])
+        weights = np.concatenate([objectives, overall]) @ gradients.reshape(len(objectives) + len(overall), len(totals))
+        return Multipliers(np.concatenate([at_left[:, None], at_nodes], axis=1), masses[0], masses[1], objectives, overall, weights)

@@ -1,0 +1,75 @@
+"""The variables of the collocation program, scaled, and the quantities that are linear in them."""
+
+import numpy as np
+
+from epicontrol._control.iterate import Iterate, to_coordinates
+from epicontrol._control.mesh import Shape
+from epicontrol._control.program import Linear, Program
+from epicontrol._control.radau import Radau, bernstein, lagrange
+from epicontrol._control.task import Task
+from epicontrol._model.pointwise import Array
+
+
+def declare_states(program: Program, task: Task, guess: Iterate) -> tuple[Linear, Array]:
+    """The state variables at [interval, point, state], and which of them are logarithms.
+
+    Neighbouring intervals share a variable, which is a logarithm if either interval works in logarithms.
+    """
+    model, kept, degree = task.model, task.system.kept, guess.mesh.degree
+    chain = np.arange(len(guess.mesh))[:, None] * degree + np.arange(degree + 1)
+    states = np.vstack([model.x0[kept], guess.states[:, 1:].reshape(-1, len(kept))])
+    is_log, sizes = np.zeros(states.shape, bool), np.ones(states.shape)
+    np.logical_or.at(is_log, chain, guess.logged[:, None])
+    sizes[chain] = task.state_sizes(guess)[:, None]
+    sizes[is_log] = 1.0
+    values = to_coordinates(np.where(is_log, np.maximum(states, task.system.floor), states), is_log) / sizes
+    # Without logarithms, a bound keeps the optimiser from curing an outbreak with negative infections.
+    lower = np.where(task.survey.loggable[kept] & (not task.use_logs), 0.0, np.full(states.shape, -np.inf))
+    upper = np.full(states.shape, np.inf)
+    lower[0] = upper[0] = values[0]
+    places = program.variables(values, lower, upper)
+    return Linear(places[chain][..., None], sizes[chain][..., None]), is_log[chain]
+
+
+def declare_controls(program: Program, task: Task, guess: Iterate) -> Linear:
+    """The controls at [interval, point, control]."""
+    model, mesh, rule = task.model, guess.mesh, guess.mesh.rule
+    places = np.zeros((len(mesh), mesh.degree + 1, len(model.controls), mesh.degree), int)
+    weights = np.zeros(places.shape)
+    for control, size in enumerate(task.control_sizes(guess)):
+        low, high, off = model.lower[control], model.upper[control], model.off[control]
+        for shape in np.unique(mesh.shapes[:, control]):
+            chosen = np.flatnonzero(mesh.shapes[:, control] == shape)
+            basis = _basis(shape, rule)
+            values = guess.controls[chosen, :, control] @ np.linalg.pinv(basis[1:]).T
+            owner = np.arange(len(chosen))
+            if shape == Shape.HELD:
+                periods = model.schedule.windows[control].period(mesh.middles[chosen])
+                _, first, owner = np.unique(periods, return_index=True, return_inverse=True)
+                values = values[first]
+            bounds = {Shape.OFF: (off, off), Shape.LOWER: (low, low), Shape.UPPER: (high, high)}.get(shape, (low, high))
+            own = program.variables(values / size, bounds[0] / size, bounds[1] / size)
+            places[chosen, :, control, : basis.shape[1]] = own[owner, None]
+            weights[chosen, :, control, : basis.shape[1]] = size * basis
+    return Linear(places, weights)
+
+
+def _basis(shape: Shape, rule: Radau) -> Array:
+    """The matrix from a control's variables on one interval to its values at the points."""
+    if shape == Shape.FULL:
+        return np.vstack([lagrange(rule.nodes, np.zeros(1)), np.eye(len(rule.nodes))])
+    return bernstein(min(2, len(rule.nodes) - 1) if shape == Shape.QUADRATIC else 0, rule.points)
+
+
+def declare_timing(program: Program, task: Task, guess: Iterate) -> Linear:
+    """The time and the interval's length at [interval, point, 0 and 1], as they follow from the knots."""
+    mesh, end = guess.mesh, guess.mesh.edges[-1]
+    lower, upper = mesh.knot_bounds(task.model.schedule)
+    times = mesh.edges[mesh.knots]
+    knots = program.variables(times / end, lower / end, upper / end)
+    arc = np.searchsorted(mesh.knots, np.arange(len(mesh)), side="right") - 1
+    span = np.diff(times)[arc, None]
+    along = (mesh.times(mesh.rule.points) - times[arc, None]) / span
+    share = np.broadcast_to(mesh.lengths[:, None] / span, along.shape)
+    weights = end * np.stack([np.stack([1 - along, along], -1), np.stack([-share, share], -1)], -2)
+    return Linear(np.broadcast_to(np.stack([knots[arc], knots[arc + 1]], -1)[:, None, None], weights.shape), weights)
