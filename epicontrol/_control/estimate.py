@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epicontrol._control.iterate import Iterate, from_coordinates
+from epicontrol._control.iterate import Iterate
 from epicontrol._control.mesh import Shape
 from epicontrol._control.radau import gauss, lagrange
 from epicontrol._control.task import Task
@@ -28,18 +28,17 @@ class _Sample:
         mesh, rule, model = iterate.mesh, iterate.mesh.rule, task.model
         assert iterate.multipliers
         at_points = lagrange(rule.points, fractions)
-        x = from_coordinates(at_points @ iterate.coordinates, iterate.logged[:, None])
-        stretch = np.where(iterate.logged[:, None], x, 1.0)
+        x = at_points @ iterate.coordinates
         self.u = np.clip(lagrange(rule.nodes, fractions) @ iterate.controls, model.lower, model.upper)
         self.costates = at_points @ iterate.multipliers.costates
         weights = model.split_totals(iterate.multipliers.totals)[0]
-        inputs = [mesh.times(fractions)[..., None], x, self.u, task.constants(mesh)[:, None], self.costates / stretch]
+        inputs = [mesh.times(fractions)[..., None], x, self.u, task.constants(mesh)[:, None], self.costates]
         shape = x.shape[:2]
         flat = [np.broadcast_to(a, (*shape, a.shape[-1])).reshape(x[..., 0].size, -1) for a in (*inputs, weights, prices)]
         outputs = (output.reshape(*shape, output.shape[-1]) for output in task.system.hamiltonian(*flat))
         rate, running, ceilings, self.slope, self.curvature, self.push = outputs
         slopes = lagrange(rule.points, fractions, slope=True) @ iterate.coordinates / mesh.lengths[:, None, None]
-        self.residual, self.running = rate / stretch - slopes, running[..., 0]
+        self.residual, self.running = rate - slopes, running[..., 0]
         peaks = model.split_totals(iterate.totals)[2]
         self.excess = ceilings - np.pad(peaks, (len(model.path.names), 0))
 
@@ -56,7 +55,6 @@ def estimate(task: Task, iterate: Iterate) -> Estimate:
         weighted = (between.costates * between.residual).sum(axis=-1) + between.running
         cost = (fine * weighted).sum(axis=1) - (coarse * nodes.running).sum(axis=1)
         drift = np.abs(np.cumsum(fine[..., None] * between.residual, axis=1)).max(axis=1)
-        drift /= np.where(iterate.logged, 1.0, task.state_sizes(iterate))
         gap = np.select(
             [mesh.shapes == Shape.OFF, mesh.shapes == Shape.HELD, mesh.shapes < Shape.HELD],
             [0.0, _held_gap(task, iterate, nodes, coarse), _pinned_gap(task, iterate, between, nodes, fine, coarse)],

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epicontrol._control.iterate import Iterate, to_coordinates
+from epicontrol._control.iterate import Iterate
 from epicontrol._control.mesh import Edge, Mesh, Shape
 from epicontrol._control.task import Task
 from epicontrol._model.pointwise import Array
@@ -14,13 +14,11 @@ _SOFTNESS = 1e-2
 
 def first_iterate(task: Task, run: Run) -> Iterate:
     mesh = first_mesh(task, run)
-    system, logged = task.system, task.logged(mesh)
-    times = mesh.times(mesh.rule.points)
+    system, times = task.system, mesh.times(mesh.rule.points)
     states = run.at(times.ravel()).x[:, system.kept].reshape(*times.shape, -1)
-    states = np.where(logged[:, None], np.maximum(states, system.floor), states)
     inside = times[:, 1:] - 1e-9 * mesh.lengths[:, None]
     controls = run.policy.at(inside.ravel()).reshape(*inside.shape, -1)
-    return Iterate(mesh, logged, to_coordinates(states, logged[:, None]), controls, run.totals, run.objective)
+    return Iterate(mesh, system.coordinates.of(states), controls, run.totals, run.objective)
 
 
 def first_mesh(task: Task, run: Run) -> Mesh:
@@ -36,7 +34,7 @@ def first_mesh(task: Task, run: Run) -> Mesh:
         count = 24 if (mesh.shapes == Shape.CONSTANT).any() else 4
         mesh = mesh.split(np.ceil(mesh.lengths / end * count - 1e-9).astype(int))
         courses = [_course(task, each, end) for each in dict.fromkeys([run, task.survey.runs[0]])]
-        while (coarse := np.any([_misfit(task, mesh, *course) > _FIT for course in courses], axis=0)).any():
+        while (coarse := np.any([_misfit(mesh, *course) > _FIT for course in courses], axis=0)).any():
             mesh = mesh.split(1 + coarse)
     return mesh.split(np.full(len(mesh), task.density))
 
@@ -59,19 +57,15 @@ def _course(task: Task, run: Run, end: float) -> tuple[Array, Array]:
     points = run.at(times)
     integrands = np.nan_to_num(task.model.instant(*points)[1], posinf=0, neginf=0)
     sizes = np.maximum(np.abs(integrands).max(axis=0), 1e-300)
-    # A state that is logged is judged on its own scale, so it need not be small beside other runs.
-    x = points.x[:, task.system.kept] / np.maximum(run.sizes, 1e-3 * task.survey.state_sizes)[task.system.kept]
-    return times, np.hstack([x, integrands / sizes])
+    return times, np.hstack([task.system.coordinates.of(points.x[:, task.system.kept]), integrands / sizes])
 
 
-def _misfit(task: Task, mesh: Mesh, times: Array, values: Array) -> Array:
+def _misfit(mesh: Mesh, times: Array, values: Array) -> Array:
     """How far the best polynomial on each interval strays from a course."""
-    logged = np.pad(task.logged(mesh), ((0, 0), (0, values.shape[1] - len(task.system.kept))))
     misfit = np.zeros(len(mesh))
     for interval, (first, last) in enumerate(zip(*np.searchsorted(times, [mesh.edges[:-1], mesh.edges[1:]]))):
         if last - first > mesh.degree + 3:
             own = values[first + 1 : last]
-            own = to_coordinates(own, logged[interval] & (own.min(axis=0) > 1e-40))
             basis = np.vander(2 * (times[first + 1 : last] - mesh.middles[interval]) / mesh.lengths[interval], mesh.degree + 1)
             misfit[interval] = np.abs(basis @ np.linalg.lstsq(basis, own, rcond=None)[0] - own).max()
     return misfit

@@ -26,16 +26,11 @@ class Multipliers:
 @dataclass(frozen=True)
 class Iterate:
     mesh: Mesh
-    logged: Array  # [interval, state]: whether the coordinate is the state's logarithm
     coordinates: Array  # [interval, point, state]
     controls: Array  # [interval, node, control]
     totals: Array
     objective: float
     multipliers: Multipliers | None = None  # a guess has none
-
-    @property
-    def states(self) -> Array:
-        return from_coordinates(self.coordinates, self.logged[:, None])
 
     @property
     def prices(self) -> Array:
@@ -53,7 +48,7 @@ class Iterate:
             controls = np.where((np.abs(controls - bound) < 1e-7 * span).all(axis=1, keepdims=True), bound, controls)
         return Policy(self.mesh.edges, fitted(self.mesh.rule.nodes, controls), model.lower, model.upper)
 
-    def resampled(self, mesh: Mesh, logged: Array, floor: Array) -> "Iterate":
+    def resampled(self, mesh: Mesh) -> "Iterate":
         """The same curves on another mesh."""
         old, rule = self.mesh, mesh.rule
         times = np.minimum(mesh.times(rule.points), old.edges[-1])
@@ -65,15 +60,13 @@ class Iterate:
         def read(basis: Array, values: Array) -> Array:
             return np.einsum("kpj,kpjs->kps", basis, values[parent])
 
-        states = from_coordinates(read(at_points, self.coordinates), self.logged[parent])
-        states = np.where(logged[:, None], np.maximum(np.abs(states), floor), states)
         multipliers = self.multipliers
         if multipliers:
-            change = np.where(logged[:, None], states, 1) / np.where(self.logged[parent], np.maximum(states, floor), 1)
             ceilings = _moved_masses(multipliers.pressure, old.times(old.rule.points), times)
-            multipliers = replace(multipliers, costates=read(at_points, multipliers.costates) * change, ceilings=ceilings, pressure=ceilings)
-        coordinates, controls = to_coordinates(states, logged[:, None]), read(at_nodes, self.controls)[:, 1:]
-        return Iterate(mesh, logged, coordinates, controls, self.totals, self.objective, multipliers)
+            costates = read(at_points, multipliers.costates)
+            multipliers = replace(multipliers, costates=costates, ceilings=ceilings, pressure=ceilings)
+        coordinates, controls = read(at_points, self.coordinates), read(at_nodes, self.controls)[:, 1:]
+        return Iterate(mesh, coordinates, controls, self.totals, self.objective, multipliers)
 
 
 def _moved_masses(masses: Array, old_times: Array, new_times: Array) -> Array:
@@ -87,11 +80,3 @@ def _moved_masses(masses: Array, old_times: Array, new_times: Array) -> Array:
         running = np.interp(new_times[:, 1:], np.append(0, old_times[:, 1:]), np.append(0, running))
         moved[:, 1:, row] = np.diff(running.ravel(), prepend=0).reshape(running.shape)
     return moved
-
-
-def from_coordinates(coordinates: Array, logged: Array) -> Array:
-    return np.where(logged, np.exp(np.clip(coordinates, -300, 300)), coordinates)
-
-
-def to_coordinates(states: Array, logged: Array) -> Array:
-    return np.where(logged, np.log(np.maximum(states, 1e-300)), states)

@@ -121,9 +121,7 @@ def _require_solvable(model: Model) -> None:
     if not equations.controls:
         raise ProblemError("there is nothing to choose; add [controls], or use simulate")
     # A peak is found by pressing a ceiling down on it, which fails if anything pulls the ceiling up.
-    *_, objectives, overall = model.outcome.once(1.0, model.schedule.constants(np.zeros(1)))
-    count, peaks = model.totals.numel(), model.peaks.numel()
-    pulls = np.concatenate([objectives, overall]).reshape(-1, count)[:, count - peaks :] if peaks else np.zeros((0, 0))
+    pulls = model.outer_gradient(1.0)[:, model.totals.numel() - model.peaks.numel() :]
     entries = ["the objective"] * model.objectives.numel() + [f"constraints.{name}" for name in model.overall.names]
     for entry, pull, equal in zip(entries, pulls, [False] * model.objectives.numel() + list(model.overall.equal)):
         if (pull < 0).any() or equal and pull.any():

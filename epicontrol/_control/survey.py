@@ -108,19 +108,6 @@ class Survey:
         share = 1e-3 if (costs == 0).any() else 1e-6
         return share * float(costs[costs > 0].min()) if costs.any() else 1e-6
 
-    @cached_property
-    def positive_since(self) -> Array:
-        """From when each state is above zero in every run; infinite if it is not in one."""
-        firsts = [np.where(run.samples.x > 0, run.times[:, None], np.inf).min(axis=0) for run in self.runs]
-        return np.where(self.model.positive, np.max(firsts, axis=0), np.inf)
-
-    @cached_property
-    def loggable(self) -> Array:
-        """The states to follow by their logarithms: the infected, and others that span orders of magnitude."""
-        later = np.vstack([run.samples.x[run.times >= 0.05 * run.policy.end] for run in self.runs] + [np.where(self.model.x0 > 0, self.model.x0, np.inf)])
-        wide = later.min(axis=0) < 1e-2 * self.state_sizes
-        return np.isfinite(self.positive_since) & (self.model.infected | wide)
-
 
 def _typical(values: list[Array], largest: bool = False) -> Array:
     """Per column, the median or the largest of the values that are not zero; 1 if all are."""

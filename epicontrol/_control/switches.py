@@ -16,7 +16,8 @@ def switching_times(policy: Policy, control: int) -> list[float]:
     pieces = np.repeat(np.arange(len(policy.edges) - 1), _SAMPLES)
     times = np.linspace(policy.edges[:-1], policy.edges[1:], _SAMPLES, axis=1).ravel()
     values = policy.at(times, pieces)[:, control]
-    span = np.ptp(values)
+    width = policy.upper[control] - policy.lower[control]
+    span = max(np.ptp(values), 1e-2 * width if np.isfinite(width) else 0)
     if span <= 1e-6 * np.abs(values).max():
         return []
     is_stepwise = not policy.coefficients[:, 1:, control].any()

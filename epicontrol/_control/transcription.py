@@ -7,7 +7,7 @@ import numpy as np
 
 from epicontrol._control.ceilings import ceiling_rows
 from epicontrol._control.ipopt import Answer, Setback, run_ipopt
-from epicontrol._control.iterate import Iterate, Multipliers, from_coordinates
+from epicontrol._control.iterate import Iterate, Multipliers
 from epicontrol._control.mesh import SQUEEZE, Edge, Mesh
 from epicontrol._control.program import Linear, Program, side_by_side
 from epicontrol._control.task import Task
@@ -25,7 +25,7 @@ def solve_on(task: Task, mesh: Mesh, guess: Iterate, accuracy: float) -> Iterate
         raise Setback(f"the mesh grew to {len(mesh)} intervals, which is too many for a model of this size")
     task.settings.report(f"solving on {len(mesh)} intervals")
     if mesh is not guess.mesh:
-        guess = guess.resampled(mesh, task.logged(mesh), task.system.floor)
+        guess = guess.resampled(mesh)
     transcription = _Transcription(task, guess)
     try:
         answer = run_ipopt(transcription.program, task.settings, accuracy, warm=guess.multipliers is not None)
@@ -45,7 +45,7 @@ class _Transcription:
         self.program = program = Program()
         self.unit = task.cost_size(guess) / _OBJECTIVE
         self.known = guess.multipliers or self._no_multipliers()
-        self.states, self.is_log = declare_states(program, task, guess)
+        self.states = declare_states(program, task, guess)
         self.controls = declare_controls(program, task, guess)
         self.timing = declare_timing(program, task, guess)
         self.total_sizes = task.total_sizes(guess)
@@ -68,11 +68,11 @@ class _Transcription:
 
     def _prepare_points(self) -> None:
         """The variable and the constant inputs of the kernels at every [interval, point]."""
-        mesh, shape = self.mesh, self.is_log.shape[:2]
+        mesh, shape = self.mesh, self.guess.coordinates.shape[:2]
         self.moving = bool((mesh.kinds == Edge.FREE).any())
         self.inputs = side_by_side([self.states, self.controls, *[self.timing] * self.moving])
         timing = [] if self.moving else [mesh.times(mesh.rule.points)[..., None], mesh.lengths[:, None, None]]
-        parts = [*timing, self.is_log, self.guess.logged[:, None], self.task.constants(mesh)[:, None]]
+        parts = [*timing, self.task.constants(mesh)[:, None]]
         self.constants = np.concatenate([np.broadcast_to(part, (*shape, part.shape[-1])) for part in parts], -1)
 
     def _block(self, name: str, where: Any) -> Array:
@@ -83,15 +83,10 @@ class _Transcription:
 
     def _add_defects(self, rates: Array) -> None:
         """At each node, the slope of each state's polynomial equals its rate."""
-        program, rule, logged = self.program, self.mesh.rule, self.guess.logged[:, None]
-        sizes = np.where(logged, 1.0, self.task.state_sizes(self.guess)[:, None])
-        self.defect_units = self.unit / (sizes * rule.weights[:, None])
-        self.defects = program.rows(self.known.costates[:, 1:] / self.defect_units, equal=True)
-        program.add(self.defects, rates, 1 / sizes)
-        places, factors = (part[..., 0].copy() for part in self.states)
-        shared = self.is_log & ~logged
-        places[shared] = program.block(self.system.exponential, self.states.select(shared), np.empty((shared.sum(), 0)))[:, 0]
-        program.add(self.defects[:, :, None], places[:, None], -rule.derivative[..., None] * (factors / sizes)[:, None])
+        program, rule = self.program, self.mesh.rule
+        self.defects = program.rows(self.known.costates[:, 1:] * rule.weights[:, None] / self.unit, equal=True)
+        program.add(self.defects, rates, 1.0)
+        program.add(self.defects[:, :, None], self.states.places[:, None, ..., 0], -rule.derivative[..., None])
 
     def _keep_knots_in_order(self) -> None:
         mesh = self.mesh
@@ -144,36 +139,33 @@ class _Transcription:
                 program.add(own, self.totals[total], -1.0)
 
     def read(self, answer: Answer) -> Iterate:
-        values, logged = answer.variables, self.guess.logged
-        mesh = self.mesh
+        values, mesh = answer.variables, self.mesh
         if self.moving:
             times = self.timing.value(values)[..., 0]
             edges = np.append(times[:, 0], min(times[-1, -1], self.model.schedule.horizon))
             mesh = replace(mesh, edges=np.where(mesh.kinds == Edge.FIXED, mesh.edges, edges))
-        coordinates = from_coordinates(self.states.value(values), self.is_log & ~logged[:, None])
+        coordinates = self.states.value(values)
         controls = self.controls.value(values)[:, 1:]
-        iterate = Iterate(mesh, logged, coordinates, controls, self.guess.totals, answer.objective * self.unit)
+        iterate = Iterate(mesh, coordinates, controls, self.guess.totals, answer.objective * self.unit)
         totals = self._totals(iterate)
         totals[self.system.explicit] = (values[self.totals] * self.total_sizes)[self.system.explicit]
         return replace(iterate, totals=totals, multipliers=self._multipliers(answer.multipliers, totals))
 
     def _totals(self, iterate: Iterate) -> Array:
-        mesh, model = iterate.mesh, self.model
-        x = np.zeros((len(mesh) * mesh.degree, len(model.states)))
-        x[:, self.system.kept] = iterate.states[:, 1:].reshape(len(x), -1)
-        constants = np.repeat(self.task.constants(mesh), mesh.degree, axis=0)
-        times = mesh.times(mesh.rule.nodes).reshape(-1, 1)
-        _, integrands, finals, peaks, _, _ = model.instant(times, x, iterate.controls.reshape(len(x), -1), constants)
-        return np.concatenate([np.outer(mesh.lengths, mesh.rule.weights).ravel() @ integrands, finals[-1], peaks.max(axis=0)])
+        """The integrals and the finals, and a place for each peak."""
+        mesh, count = iterate.mesh, len(iterate.mesh) * iterate.mesh.degree
+        nodes = [part.reshape(count, -1) for part in (mesh.times(mesh.rule.nodes), iterate.coordinates[:, 1:], iterate.controls)]
+        integrands, finals = self.system.summands(*nodes, np.repeat(self.task.constants(mesh), mesh.degree, axis=0))
+        integrals = np.outer(mesh.lengths, mesh.rule.weights).ravel() @ integrands
+        return np.concatenate([integrals, finals[-1], np.zeros(self.model.peaks.numel())])
 
     def _multipliers(self, of_row: Array, totals: Array) -> Multipliers:
         rule = self.mesh.rule
-        at_nodes = of_row[self.defects] * self.defect_units
+        at_nodes = of_row[self.defects] * self.unit / rule.weights[:, None]
         at_left = -np.einsum("i,kis->ks", rule.weights * rule.derivative[:, 0], at_nodes)
         ceilings = np.zeros(self.imposed.shape)
         ceilings[self.imposed] = of_row[self.ceilings] * self.unit / self.ceiling_sizes
         masses = [np.einsum("kcr,kcrp->kpc", ceilings, w) for w in (self.ceiling_weights, self.ceiling_places)]
         objectives, overall = of_row[self.objectives], of_row[self.overall] * self.unit / self.task.survey.constraint_sizes[1]
-        gradients = np.concatenate(self.model.outcome.once(totals, self.task.constants(self.mesh)[0])[4:])
-        weights = np.concatenate([objectives, overall]) @ gradients.reshape(len(objectives) + len(overall), len(totals))
+        weights = np.concatenate([objectives, overall]) @ self.model.outer_gradient(totals)
         return Multipliers(np.concatenate([at_left[:, None], at_nodes], axis=1), masses[0], masses[1], objectives, overall, weights)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epicontrol._control.iterate import Iterate, to_coordinates
+from epicontrol._control.iterate import Iterate
 from epicontrol._control.mesh import Shape
 from epicontrol._control.program import Linear, Program
 from epicontrol._control.radau import Radau, bernstein, lagrange
@@ -10,25 +10,16 @@ from epicontrol._control.task import Task
 from epicontrol._model.pointwise import Array
 
 
-def declare_states(program: Program, task: Task, guess: Iterate) -> tuple[Linear, Array]:
-    """The state variables at [interval, point, state], and which of them are logarithms.
-
-    Neighbouring intervals share a variable, which is a logarithm if either interval works in logarithms.
-    """
-    model, kept, degree = task.model, task.system.kept, guess.mesh.degree
+def declare_states(program: Program, task: Task, guess: Iterate) -> Linear:
+    """The coordinates at [interval, point, state]. Neighbouring intervals share a variable."""
+    system, degree = task.system, guess.mesh.degree
+    initial = system.coordinates.of(task.model.x0[system.kept])
+    values = np.vstack([initial, guess.coordinates[:, 1:].reshape(-1, len(initial))])
+    lower, upper = np.where(system.nonnegative, 0.0, np.full(values.shape, -np.inf)), np.full(values.shape, np.inf)
+    lower[0] = upper[0] = initial
     chain = np.arange(len(guess.mesh))[:, None] * degree + np.arange(degree + 1)
-    states = np.vstack([model.x0[kept], guess.states[:, 1:].reshape(-1, len(kept))])
-    is_log, sizes = np.zeros(states.shape, bool), np.ones(states.shape)
-    np.logical_or.at(is_log, chain, guess.logged[:, None])
-    sizes[chain] = task.state_sizes(guess)[:, None]
-    sizes[is_log] = 1.0
-    values = to_coordinates(np.where(is_log, np.maximum(states, task.system.floor), states), is_log) / sizes
-    # Without logarithms, a bound keeps the optimiser from curing an outbreak with negative infections.
-    lower = np.where(task.survey.loggable[kept] & (not task.use_logs), 0.0, np.full(states.shape, -np.inf))
-    upper = np.full(states.shape, np.inf)
-    lower[0] = upper[0] = values[0]
-    places = program.variables(values, lower, upper)
-    return Linear(places[chain][..., None], sizes[chain][..., None]), is_log[chain]
+    places = program.variables(values, lower, upper)[chain][..., None]
+    return Linear(places, np.ones(places.shape))
 
 
 def declare_controls(program: Program, task: Task, guess: Iterate) -> Linear:

@@ -101,6 +101,11 @@ class Model:
         gradients = [ca.jacobian(output, self.totals) for output in (objectives, excess)]
         return Compiled([self.totals, self.inputs[-1]], [self.terms, objectives, excess, self.overall.bound, *gradients])
 
+    def outer_gradient(self, totals: Array | float) -> Array:
+        """The derivatives of the objectives, then of the overall constraints, with respect to the totals."""
+        gradients = self.outcome.once(totals, 0.0)[4:]
+        return np.concatenate(gradients).reshape(self.objectives.numel() + len(self.overall.names), self.totals.numel())
+
     @cached_property
     def infected(self) -> Array:
         return np.isin(self.states, self.equations.infected)
