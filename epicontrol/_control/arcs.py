@@ -78,12 +78,31 @@ def pinned(task: Task, iterate: Iterate) -> Mesh:
         control: _arcs(mesh.edges, level[:, control], iterate.controls[:, 0, control], model.lower[control], model.upper[control])
         for control in np.flatnonzero((mesh.shapes == Shape.CONSTANT).any(axis=0))
     }
-    result = _with_switches(mesh, np.array([arc.start for own in arcs.values() for arc in own[1:]]))
+    switches = [arc.start for own in arcs.values() for arc in own[1:]]
+    result = _with_switches(mesh, np.array(switches + _touches(task, iterate, level, switches)))
     shapes = result.shapes.copy()
     for control, own in arcs.items():
         starts, found = map(np.array, zip(*own))
         shapes[:, control] = found[np.searchsorted(starts, result.middles, side="right") - 1]
     return replace(result, shapes=shapes)
+
+
+def _touches(task: Task, iterate: Iterate, level: Array, switches: list[float]) -> list[float]:
+    """The times at which a state touches its limit while every control stays on a bound.
+
+    A free edge there moves with the touch. Fixed edges would hold it, and the switches before it, in place.
+    """
+    assert iterate.multipliers
+    mesh, states_only = iterate.mesh, ~task.system.mixed
+    masses = (iterate.multipliers.pressure * task.ceiling_sizes(iterate))[..., states_only].sum(axis=-1)
+    touching = task.binding(iterate)[:, states_only].any(axis=1) & (level < Shape.HELD).all(axis=1)
+    times, found = mesh.times(mesh.rule.points), []
+    for cells in _runs(touching):
+        if touching[cells[0]]:
+            time = times[cells].ravel()[masses[cells].argmax()]
+            if all(abs(time - other) > 0.5 * mesh.lengths[cells].min() for other in switches):
+                found.append(time)
+    return found
 
 
 def released(task: Task, mesh: Mesh) -> Mesh:

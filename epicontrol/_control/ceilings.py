@@ -21,11 +21,7 @@ def ceiling_rows(task: Task, guess: Iterate) -> tuple[Array, Array]:
     row speaks for; the difference between the two is the price of caution.
     """
     mesh, rule = guess.mesh, guess.mesh.rule
-    on_nodes = np.pad(_hull(rule.nodes), ((0, 0), (1, 0), (1, 0)))
-    # A control that is given at the nodes alone has no freedom to spare for the left end.
-    nodal = (mesh.shapes == Shape.FULL).any(axis=1, keepdims=True) & task.system.mixed
-    hull = np.where(nodal[..., None, None, None], on_nodes, _hull(rule.points))
-    rows = np.where(_near_binding(task, guess)[..., None, None, None], hull, np.eye(mesh.degree + 1))
+    rows = np.where(_near_binding(task, guess)[..., None, None, None], _hull(rule.points), np.eye(mesh.degree + 1))
     rows[:, :, 0, 0, 0] *= _needs_left_end(task, guess)
     rows[np.abs(rows) < 1e-12] = 0
     return rows[:, :, 0], rows[:, :, 1]
@@ -47,7 +43,7 @@ def _near_binding(task: Task, guess: Iterate) -> Array:
 def _needs_left_end(task: Task, guess: Iterate) -> Array:
     """Radau nodes leave out the left end. The node before speaks for it, unless something jumps there."""
     system, mesh = task.system, guess.mesh
-    jumps = (mesh.shapes != Shape.FULL).any(axis=1, keepdims=True) & system.mixed
+    jumps = np.tile(system.mixed, (len(mesh), 1))
     jumps |= (mesh.kinds[:-1, None] == Edge.FIXED) & (mesh.edges[:-1, None] > 0) & system.timed
     jumps[0, len(task.model.path.names) :] = True
     return jumps & ~system.equal

@@ -52,6 +52,11 @@ def constraint_sizes(run: Run) -> tuple[Array, Array]:
     return path, overall
 
 
+def enlarged(sizes: tuple[Array, Array], run: Run) -> tuple[Array, Array]:
+    path, overall = constraint_sizes(run)
+    return np.fmax(sizes[0], path), np.fmax(sizes[1], overall)
+
+
 def breaches(run: Run, sizes: tuple[Array, Array]) -> list[Breach]:
     model, found = run.model, []
     for entry, (name, equal, size) in enumerate(zip(model.path.names, model.path.equal, sizes[0])):

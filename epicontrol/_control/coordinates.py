@@ -19,7 +19,7 @@ _FLOOR = 1e-60
 
 def chains_of_transmission(survey: Survey, kept: Array) -> list[Array]:
     """The sets of states that infect one another, as places among the `kept` states."""
-    model, sizes = survey.model, survey.state_sizes
+    model, sizes = survey.model, survey.natural_sizes
     small = model.infected if model.infected.any() else model.x0 <= 0.2 * sizes
     candidates = np.flatnonzero((small & model.positive)[kept])
     if not candidates.size:

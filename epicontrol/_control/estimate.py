@@ -48,9 +48,9 @@ def estimate(task: Task, iterate: Iterate) -> Estimate:
     assert iterate.multipliers
     fractions, weights = gauss(_POINTS)
     fine, coarse = np.outer(mesh.lengths, weights), np.outer(mesh.lengths, np.append(0, rule.weights))
-    prices = lagrange(rule.nodes, fractions) @ iterate.prices
+    prices = iterate.multipliers.ceilings.sum(axis=1) * task.binding(iterate) / mesh.lengths[:, None]
     with np.errstate(all="ignore"):  # between the nodes of a crude mesh, anything can happen
-        between = _Sample(task, iterate, fractions, np.where(task.system.equal, prices, prices.clip(0)))
+        between = _Sample(task, iterate, fractions, prices[:, None] * task.system.mixed)
         nodes = _Sample(task, iterate, rule.points, iterate.multipliers.ceilings)
         weighted = (between.costates * between.residual).sum(axis=-1) + between.running
         cost = (fine * weighted).sum(axis=1) - (coarse * nodes.running).sum(axis=1)
@@ -58,7 +58,7 @@ def estimate(task: Task, iterate: Iterate) -> Estimate:
         gap = np.select(
             [mesh.shapes == Shape.OFF, mesh.shapes == Shape.HELD, mesh.shapes < Shape.HELD],
             [0.0, _held_gap(task, iterate, nodes, coarse), _pinned_gap(task, iterate, between, nodes, fine, coarse)],
-            _free_gap(task, iterate, between, fine),
+            _free_gap(task, iterate, between, prices, fine),
         )
         excess = np.concatenate([between.excess, nodes.excess], axis=1)
         caution = ((iterate.multipliers.ceilings - iterate.multipliers.pressure) * nodes.excess).sum(axis=(1, 2)).clip(0)
@@ -79,18 +79,24 @@ def _pinned_gap(task: Task, iterate: Iterate, between: _Sample, nodes: _Sample, 
     return np.where(task.binding(iterate).any(axis=1, keepdims=True), at_nodes * ~(free[:-2] | free[2:]), smooth)
 
 
-def _free_gap(task: Task, iterate: Iterate, between: _Sample, weights: Array) -> Array:
-    assert iterate.multipliers
-    binding = task.binding(iterate)
-    tight = ((between.excess > -1e-3 * task.ceiling_sizes(iterate)) & binding[:, None]).any(axis=-1, keepdims=True)
-    descent = _descent(task, iterate, between.u, between.slope + tight * between.push, between.curvature)
-    masses = np.abs(iterate.multipliers.ceilings.sum(axis=1)) * binding
-    room, free = (-between.excess).clip(0), iterate.mesh.shapes > Shape.HELD
-    # A linear control on a binding constraint is set by that constraint; what it loses is the room it leaves.
-    riding = binding.any(axis=1, keepdims=True) & task.system.linear & free
-    unused = np.einsum("kp,kpc,kc->k", weights / iterate.mesh.lengths[:, None], room, masses)
-    shared = unused[:, None] / np.maximum(riding.sum(axis=1, keepdims=True), 1)
-    return np.where(riding, shared, (weights[..., None] * descent).sum(axis=1))
+def _free_gap(task: Task, iterate: Iterate, between: _Sample, prices: Array, weights: Array) -> Array:
+    """`prices` are each interval's mean multipliers of the ceilings. Room left under one costs its price."""
+    model, sizes, mixed = task.model, task.control_sizes(iterate), task.system.mixed
+    free = iterate.mesh.shapes > Shape.HELD
+    room = np.abs(prices[:, None] * between.excess) / np.maximum(free.sum(axis=1), 1)[:, None, None]
+    # The optimiser's multipliers are spiky, so those of mixed constraints are fitted anew at each time.
+    push = between.push * sizes * (np.minimum(between.u - model.lower, model.upper - between.u) > 1e-4 * sizes)
+    fitted = -(between.slope * sizes * push).sum(axis=-1, keepdims=True) / (push**2).sum(axis=-1, keepdims=True)
+    factors = [0.0, 1.0, np.nan_to_num(fitted, posinf=0, neginf=0).clip(None if task.system.equal.any() else 0)]
+    bounds = np.array([
+        _descent(task, iterate, between.u, between.slope + factor * between.push, between.curvature)
+        + np.abs(factor) * room[..., mixed].sum(axis=-1, keepdims=True)
+        for factor in factors
+    ])
+    gap = np.take_along_axis(bounds, (bounds * free[:, None]).sum(axis=-1, keepdims=True).argmin(axis=0)[None], axis=0)[0]
+    # A linear control that holds a state on its limit is set by that limit, and loses just the room it leaves.
+    riding = task.system.linear & prices[:, ~mixed].any(axis=1)[:, None, None]
+    return (weights[..., None] * np.where(riding, room.sum(axis=-1, keepdims=True), gap)).sum(axis=1)
 
 
 def _descent(task: Task, iterate: Iterate, u: Array, slope: Array, curvature: Array) -> Array:

@@ -12,8 +12,9 @@ _FIT = 1e-2  # how closely the first mesh must follow a run, in log units or sha
 _SOFTNESS = 1e-2
 
 
-def first_iterate(task: Task, run: Run) -> Iterate:
+def first_iterate(task: Task, run: Run, density: int) -> Iterate:
     mesh = first_mesh(task, run)
+    mesh = mesh.split(np.full(len(mesh), density * task.density))
     system, times = task.system, mesh.times(mesh.rule.points)
     states = run.at(times.ravel()).x[:, system.kept].reshape(*times.shape, -1)
     inside = times[:, 1:] - 1e-9 * mesh.lengths[:, None]
@@ -36,7 +37,7 @@ def first_mesh(task: Task, run: Run) -> Mesh:
         courses = [_course(task, each, end) for each in dict.fromkeys([run, task.survey.runs[0]])]
         while (coarse := np.any([_misfit(mesh, *course) > _FIT for course in courses], axis=0)).any():
             mesh = mesh.split(1 + coarse)
-    return mesh.split(np.full(len(mesh), task.density))
+    return mesh
 
 
 def shapes_on(task: Task, edges: Array) -> Array:

@@ -17,7 +17,8 @@ _IPOPT = {
     "print_level": 0,
     "sb": "yes",
     "option_file_name": "",  # or a stray ipopt.opt in the working directory changes the result
-    "max_iter": 400,
+    "max_iter": 300,
+    "mu_strategy": "adaptive",  # a quarter fewer iterations on the stress benchmark
     "bound_relax_factor": 0.0,  # or controls come back just outside their bounds
     "acceptable_constr_viol_tol": 1e-8,  # the default of 0.01 accepts a trajectory that is none
     "acceptable_iter": 8,
@@ -27,6 +28,7 @@ _IPOPT = {
     "mumps_mem_percent": 100,
 }
 _COLD = {"mu_init": 1e-3, "bound_push": 1e-3, "bound_frac": 1e-3}
+_CAUTIOUS = {"mu_strategy": "monotone", "max_iter": 600}
 _WARM = {
     "warm_start_init_point": "yes",
     "mu_init": 1e-6,
@@ -66,10 +68,20 @@ class Answer(NamedTuple):
 
 
 def run_ipopt(program: Program, settings: Settings, accuracy: float, warm: bool) -> Answer:
+    """If the quick settings fail, start over with cautious ones, unless the constraints seem impossible."""
+    try:
+        return _run(program, settings, accuracy, _WARM if warm else _COLD)
+    except Setback as setback:
+        if "Infeasible" in str(setback) and not warm:
+            raise
+        return _run(program, settings, accuracy, _COLD | _CAUTIOUS)
+
+
+def _run(program: Program, settings: Settings, accuracy: float, start: dict[str, Any]) -> Answer:
     functions, arguments = program.functions(), program.arguments()
-    options = _IPOPT | (_WARM if warm else _COLD) | {"tol": accuracy, "acceptable_tol": 100 * accuracy}
+    options = _IPOPT | start | {"tol": accuracy, "acceptable_tol": 100 * accuracy}
     options |= {"max_wall_time": min(settings.remaining(), 1e9), **settings.ipopt}
-    if warm:
+    if start is _WARM:
         arguments["lam_x0"] = _bound_multipliers(functions, arguments)
     nlp = functions.pop("nlp")
     try:

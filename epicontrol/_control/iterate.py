@@ -32,14 +32,6 @@ class Iterate:
     objective: float
     multipliers: Multipliers | None = None  # a guess has none
 
-    @property
-    def prices(self) -> Array:
-        """The multipliers of the ceilings per unit of time, at the nodes."""
-        assert self.multipliers
-        rule, masses = self.mesh.rule, self.multipliers.ceilings
-        at_nodes = masses[:, 1:] + lagrange(rule.nodes, np.zeros(1)).T * masses[:, :1]
-        return at_nodes / np.outer(self.mesh.lengths, rule.weights)[..., None]
-
     def policy(self, model: Model) -> Policy:
         """An interior-point method stops just short of a bound; such values are put on it."""
         controls, span = self.controls, np.abs(self.controls).max(axis=(0, 1))

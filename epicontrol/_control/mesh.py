@@ -100,5 +100,6 @@ class Mesh:
         shapes, kept = self.shapes[~dropped], np.append(~dropped, True)
         edges, kinds = edges[kept], kinds[kept]
         edges[0], kinds[0] = 0.0, Edge.FIXED
-        kinds[1:-1][(shapes[1:] == shapes[:-1]).all(axis=1) & (kinds[1:-1] == Edge.FREE)] = Edge.PLAIN
+        needless = (shapes[1:] == shapes[:-1]).all(axis=1) & np.insert(dropped, 0, False)[kept][1:-1]
+        kinds[1:-1][needless & (kinds[1:-1] == Edge.FREE)] = Edge.PLAIN
         return replace(self, edges=edges, kinds=kinds, shapes=shapes)

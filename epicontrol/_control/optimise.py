@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epicontrol._control import arcs, refine
-from epicontrol._control.check import Check, violation
+from epicontrol._control.check import Check, enlarged, violation
 from epicontrol._control.end_time import settle_end_time
 from epicontrol._control.estimate import Estimate, estimate
 from epicontrol._control.guess import first_iterate
@@ -31,9 +31,9 @@ class Verified(NamedTuple):
     check: Check
 
 
-def sketch(task: Task, run: Run) -> Iterate:
+def sketch(task: Task, run: Run, density: int = 1) -> Iterate:
     """A rough optimum near a simulated policy."""
-    guess = first_iterate(task, run)
+    guess = first_iterate(task, run, density)
     return settle_end_time(task, solve_on(task, guess.mesh, guess, _SKETCH), _SKETCH)
 
 
@@ -50,9 +50,9 @@ def converge(task: Task, iterate: Iterate, precise: bool) -> Verified:
     for _ in range(_ROUNDS):
         errors, mesh, size = estimate(task, iterate), iterate.mesh, task.cost_size(iterate)
         order, gap = refine.orders(task, iterate), refine.free_gap(iterate, errors)
-        if __import__("os").environ.get("DBG"): print(len(mesh), f"J {iterate.objective:.9g} cost {errors.cost.sum():.1e} caut {errors.caution.sum():.1e} gap {gap.sum():.1e} pin {refine.pinned_gap(iterate,errors).sum():.1e} viol {errors.violation.max():.1e}@{mesh.middles[errors.violation.argmax()]:.4f}", mesh.edges[mesh.kinds==3], "".join(map(str,mesh.shapes[:,0]))[:150], check)  # DBG
-        for_gap = refine.parts_for_sum(gap * gap_matters, tolerance / 2, order)
-        for_cost = np.maximum(refine.parts_for_sum(errors.cost, tolerance, order), refine.parts_for_sum(errors.caution, tolerance, 2.0))
+        if __import__("os").environ.get("DBG"): print(len(mesh), f"J {iterate.objective:.9g} cost {errors.cost.sum():.1e} caut {errors.caution.sum():.1e} gap {gap.sum():.1e} pin {refine.pinned_gap(iterate,errors).sum():.1e} viol {errors.violation.max():.1e}@{mesh.middles[errors.violation.argmax()]:.4f}", mesh.edges[mesh.kinds==3], "".join(map(str,mesh.shapes.T.ravel()))[:150], f"{mesh.middles[gap.argmax()]:.2f} {mesh.middles[errors.caution.argmax()]:.2f} {mesh.middles[errors.cost.argmax()]:.2f}", check)  # DBG
+        for_gap = np.maximum(refine.parts_for_sum(gap * gap_matters, tolerance / 2, order), refine.parts_for_sum(errors.caution * gap_matters, tolerance, 2.0))
+        for_cost = refine.parts_for_sum(errors.cost, tolerance, order)
         parts = np.max([for_gap, for_cost, refine.parts_for_each(errors.violation, tolerance / 2, 3.0)], axis=0)
         if precise and parts.max() == 1:
             run, check = verify(task, iterate, errors)
@@ -62,7 +62,7 @@ def converge(task: Task, iterate: Iterate, precise: bool) -> Verified:
         finer = replace(mesh.split(parts), softness=mesh.softness / 30 if mesh.softness > 1e-7 else mesh.softness)
         previous, iterate = iterate, _solve_precisely(task, finer, iterate)
         # On a singular arc the gap falls far more slowly than the cost it stands for; the cost then decides.
-        if for_gap.max() > 1 and precise and gap.sum() < _STALLED_GAP:
+        if for_gap.max() > 1 and precise and gap.sum() + errors.caution.sum() < _STALLED_GAP:
             gap_matters = abs(iterate.objective - previous.objective) > tolerance / 2 * size
         precise = True
     raise Setback(f"the check still fails after {_ROUNDS} refinements" + (f" ({check})" if check else ""))
@@ -76,7 +76,7 @@ def verify(task: Task, iterate: Iterate, errors: Estimate) -> tuple[Run | None, 
     except ModelError:
         return None, Check(np.inf, np.inf, optimality)
     cost_error = abs(run.objective - iterate.objective) / task.cost_size(iterate)
-    return run, Check(float(np.nan_to_num(cost_error, nan=np.inf)), violation(run, task.survey.constraint_sizes), optimality)
+    return run, Check(float(np.nan_to_num(cost_error, nan=np.inf)), violation(run, enlarged(task.survey.constraint_sizes, run)), optimality)
 
 
 def _solve_precisely(task: Task, mesh: Mesh, iterate: Iterate) -> Iterate:

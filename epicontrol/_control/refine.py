@@ -35,9 +35,9 @@ def orders(task: Task, iterate: Iterate) -> Array:
     """How fast each interval's error falls: slowly where a bound or a constraint sets in within it."""
     model, span = task.model, 1e-4 * task.control_sizes(iterate)
     on_bound = (iterate.controls < model.lower + span) | (iterate.controls > model.upper - span)
-    active = np.abs(iterate.prices) > 1e-4 * np.abs(iterate.prices).max(axis=(0, 1))
-    kinked = np.concatenate([on_bound, active], axis=-1)
-    return np.where((kinked.any(axis=1) & ~kinked.all(axis=1)).any(axis=1), 3.0, 2.0 * iterate.mesh.degree - 2)
+    binding = np.pad(task.binding(iterate), ((1, 1), (0, 0)), mode="edge")
+    sets_in = np.hstack([on_bound.any(axis=1) & ~on_bound.all(axis=1), binding[1:-1] & ~(binding[:-2] & binding[2:])])
+    return np.where(sets_in.any(axis=1), 3.0, np.where(binding[1:-1].any(axis=1), 4.0, max(2.0 * iterate.mesh.degree - 2, 1)))
 
 
 def free_gap(iterate: Iterate, errors: Estimate) -> Array:

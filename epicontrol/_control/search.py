@@ -30,10 +30,13 @@ def optima_from(task: Task, starts: list[Run], exhaustive: bool) -> list[Verifie
     """The verified optima reached from these starts, best first. Unless `exhaustive`, hopeless ones are dropped."""
     sketches, found, setback = [], [], Setback("no start")
     for run in starts:
-        try:
-            sketches.append(sketch(task, run))
-        except Setback as error:
-            setback = error
+        # A start that is given up too soon may have led to the best optimum.
+        for density in (1, 3) if len(starts) > 1 and task.density == 1 else (1,):
+            try:
+                sketches.append(sketch(task, run, density))
+                break
+            except Setback as error:
+                setback = error
     finished: list[Iterate] = []
     for iterate in sorted(sketches, key=lambda iterate: iterate.objective):
         if any(_alike(task, iterate, other) for other in finished):

@@ -90,7 +90,7 @@ def find_optima(equations: Equations, settings: Settings, starts: int = 1, guess
     _require_solvable(model)
     survey = Survey(model, settings)
     require_feasible_start(survey)
-    runs = [probe.run for probe in survey.starts()[:3]]
+    runs = [probe.run for probe in survey.starts()]
     if guess is not None:
         with located("guess"):
             runs = [survey.rough_run(policy_for(model, guess))]
@@ -110,8 +110,7 @@ def find_optima(equations: Equations, settings: Settings, starts: int = 1, guess
 def _second_starts(survey: Survey, settings: Settings, runs: list[Run]) -> list[Run]:
     """After a first failure: make sure that the constraints can be met, and start from more places."""
     feasible = None if any(probe.is_feasible for probe in survey.probes) else feasible_run(survey, settings)
-    best = min(survey.probes, key=lambda probe: probe.rank).run
-    return list(dict.fromkeys([feasible or best, *runs, *scattered(survey, 2)]))
+    return list(dict.fromkeys([feasible or survey.best, *runs, *scattered(survey, 2)]))
 
 
 def _require_solvable(model: Model) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epicontrol._control.check import constraint_sizes, total_sizes, violation
+from epicontrol._control.check import constraint_sizes, enlarged, total_sizes, violation
 from epicontrol._control.ipopt import Settings
 from epicontrol._errors import ModelError
 from epicontrol._model.model import Model
@@ -48,8 +48,10 @@ class Survey:
         if not self.runs:
             raise self.failures[0]
         sizes = [constraint_sizes(run) for run in self.runs]
-        self.constraint_sizes = _typical([s[0] for s in sizes]), _typical([s[1] for s in sizes])
+        self.constraint_sizes = _mildest([s[0] for s in sizes]), _mildest([s[1] for s in sizes])
         self.probes = [self.probe(run) for run in self.runs]
+        self.best = min(self.probes, key=lambda probe: probe.rank).run
+        self.constraint_sizes = enlarged(self.constraint_sizes, self.best)
 
     def rough_run(self, policy: Policy) -> Run:
         run = Run(self.integrator, policy, ROUGH)
@@ -86,20 +88,31 @@ class Survey:
             for before, probe, after in zip([None, *probes], probes, [*probes[1:], None])
             if (before is None or probe.rank < before.rank) and (after is None or probe.rank <= after.rank)
         ]
-        return sorted(valleys, key=lambda probe: probe.rank)
+        valleys = sorted(valleys, key=lambda probe: probe.rank)[:3]
+        # Under a budget, the valley of the cheapest run may be within reach although that run is not.
+        cheapest = min(probes, key=lambda probe: probe.run.objective)
+        is_worth_it = 0 < cheapest.run.objective < 0.5 * valleys[0].run.objective and self.model.overall.names
+        return valleys + [cheapest] if is_worth_it and cheapest not in valleys else valleys
+
+    @cached_property
+    def natural_sizes(self) -> Array:
+        """The size of each state when little is done."""
+        return _mildest([run.sizes for run in self.runs])
 
     @cached_property
     def state_sizes(self) -> Array:
-        return _typical([run.sizes for run in self.runs], largest=True)
+        """The size of each state near the best run."""
+        best = self.best.sizes
+        return np.where(best > 0, np.clip(self.natural_sizes, best, 1e3 * best), self.natural_sizes)
 
     @cached_property
     def total_sizes(self) -> Array:
-        return _typical([total_sizes(run) for run in self.runs])
+        return _mildest([total_sizes(run) for run in self.runs])
 
     @cached_property
     def kink_sizes(self) -> Array:
         function = self.model.compile(self.model.kinks)
-        return _typical([np.median(np.abs(function(*run.samples)[0]), axis=0) for run in self.runs])
+        return _mildest([np.abs(function(*run.samples)[0]).mean(axis=0) for run in (self.best, *self.runs)])
 
     @cached_property
     def least_cost_size(self) -> float:
@@ -109,8 +122,7 @@ class Survey:
         return share * float(costs[costs > 0].min()) if costs.any() else 1e-6
 
 
-def _typical(values: list[Array], largest: bool = False) -> Array:
-    """Per column, the median or the largest of the values that are not zero; 1 if all are."""
-    table = np.nan_to_num(np.array(values), posinf=0)
-    pick = np.max if largest else np.median
-    return np.array([pick(column[column > 0]) if column.any() else 1.0 for column in table.T])
+def _mildest(rows: list[Array]) -> Array:
+    """Per column, the first value that is not zero, or 1. The runs come in order of effort."""
+    table = np.nan_to_num(np.array([*rows, np.ones(len(rows[0]))]), posinf=0)
+    return table[(table > 0).argmax(axis=0), np.arange(table.shape[1])]

@@ -18,9 +18,11 @@ class System:
         self.model = model = survey.model
         self.kept = np.flatnonzero(model.relevant) if model.relevant.any() else np.arange(1)
         chains = chains_of_transmission(survey, self.kept)
-        self.coordinates = Coordinates(survey.state_sizes[self.kept], chains if use_logs else [])
+        chained = np.isin(np.arange(len(self.kept)), np.concatenate([[], *chains]))
+        sizes = np.where(chained & use_logs, survey.natural_sizes[self.kept], survey.state_sizes[self.kept])
+        self.coordinates = Coordinates(sizes, chains if use_logs else [])
         # Without logarithms, a bound keeps the optimiser from curing an outbreak with negative infections.
-        self.nonnegative = np.isin(np.arange(len(self.kept)), np.concatenate([[], *chains])) & (not use_logs)
+        self.nonnegative = chained & (not use_logs)
         self.y = self.coordinates.symbols
         original = [model.rate[self.kept.tolist()], model.integrands, model.finals, column([model.path.excess, model.peaks])]
         rate, self.integrands, self.finals, self.ceilings = ca.substitute(

@@ -27,12 +27,7 @@ def solve_on(task: Task, mesh: Mesh, guess: Iterate, accuracy: float) -> Iterate
     if mesh is not guess.mesh:
         guess = guess.resampled(mesh)
     transcription = _Transcription(task, guess)
-    try:
-        answer = run_ipopt(transcription.program, task.settings, accuracy, warm=guess.multipliers is not None)
-    except Setback:
-        if guess.multipliers is None:
-            raise
-        answer = run_ipopt(transcription.program, task.settings, accuracy, warm=False)
+    answer = run_ipopt(transcription.program, task.settings, accuracy, warm=guess.multipliers is not None)
     return transcription.read(answer)
 
 

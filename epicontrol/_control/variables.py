@@ -5,7 +5,7 @@ import numpy as np
 from epicontrol._control.iterate import Iterate
 from epicontrol._control.mesh import Shape
 from epicontrol._control.program import Linear, Program
-from epicontrol._control.radau import Radau, bernstein, lagrange
+from epicontrol._control.radau import Radau, bernstein
 from epicontrol._control.task import Task
 from epicontrol._model.pointwise import Array
 
@@ -47,9 +47,8 @@ def declare_controls(program: Program, task: Task, guess: Iterate) -> Linear:
 
 def _basis(shape: Shape, rule: Radau) -> Array:
     """The matrix from a control's variables on one interval to its values at the points."""
-    if shape == Shape.FULL:
-        return np.vstack([lagrange(rule.nodes, np.zeros(1)), np.eye(len(rule.nodes))])
-    return bernstein(min(2, len(rule.nodes) - 1) if shape == Shape.QUADRATIC else 0, rule.points)
+    order = {Shape.QUADRATIC: 2, Shape.FULL: len(rule.nodes) - 2}.get(shape, 0)
+    return bernstein(max(min(order, len(rule.nodes) - 2), 0), rule.points)
 
 
 def declare_timing(program: Program, task: Task, guess: Iterate) -> Linear:
