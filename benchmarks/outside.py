@@ -21,12 +21,22 @@ def resimulate(problem, family, policy, edges):
         disease = infection / N if "infection" in burden else 10 * (I / N) ** 2 if "^2" in burden else I / N
         effort = p["weight"] * ((u / controls["u"]["max"]) ** power + (v / v_max) ** power) / 10
         vectors = biting * I / N * (5 * N - V) - 0.1 * V
-        return [loss - infection - v * S, infection - onset, onset - gamma * I, gamma * I + v * S - loss, vectors, disease + effort, u]
+        return [
+            loss - infection - v * S,
+            infection - onset,
+            onset - gamma * I,
+            gamma * I + v * S - loss,
+            vectors,
+            disease + effort,
+            u,
+        ]
 
     y, peak = np.array([N - p["seed"], 0, p["seed"], 0, 0, 0, 0]), 0
     for left, right in zip(edges, edges[1:]):
         atol = [1e-14 * N, 1e-13 * y[2], 1e-40 * y[2], 1e-14 * N, 1e-13 * y[2], 1e-18, 1e-13]
         inside = (left + 1e-10 * (right - left), right - 1e-10 * (right - left))
-        run = solve_ivp(rate, (left, right), y, "DOP853", args=inside, rtol=1e-9, atol=atol, dense_output=True)
+        run = solve_ivp(
+            rate, (left, right), y, "DOP853", args=inside, rtol=1e-9, atol=atol, dense_output=True
+        )
         y, peak = run.y[:, -1], max(peak, run.sol(np.linspace(left, right, 200))[2].max())
     return y[5] * p["unit"], peak, y[6]

@@ -28,10 +28,14 @@ def excess(problem, peak, spent):
 def refute(problem, family, solution):
     """Why the solution is wrong, or None."""
     policy = solution._policy  # `at` would integrate the states anew for each of many thousand calls
-    cost, peak, spent = resimulate(problem, family, lambda t: [*policy.at(np.array([t]))[0], 0][:2], policy.edges)
+    cost, peak, spent = resimulate(
+        problem, family, lambda t: [*policy.at(np.array([t]))[0], 0][:2], policy.edges
+    )
     if abs(cost - solution.cost) > AGREEMENT * cost or excess(problem, peak, spent) > AGREEMENT:
         return f"contradicted: cost {cost:.8g} against {solution.cost:.8g}, excess {excess(problem, peak, spent):.1e}"
-    vaccination = problem.controls["v"]["max"] * np.array([0, 0.1, 0.4, 1]) if "v" in problem.controls else [0]
+    vaccination = (
+        problem.controls["v"]["max"] * np.array([0, 0.1, 0.4, 1]) if "v" in problem.controls else [0]
+    )
     for u in np.linspace(0, problem.controls["u"]["max"], 14):
         for v in vaccination:
             cost, peak, spent = resimulate(problem, family, lambda t, u=u, v=v: (u, v), [0, problem.horizon])
@@ -47,16 +51,32 @@ def trial(seed):
     try:
         solution = ec.solve(problem, time_limit=TIME_LIMIT)
     except ec.SolveError as error:
-        return {"seed": seed, **drawn, "seconds": time.perf_counter() - start, "outcome": "error", "reason": str(error)}
+        return {
+            "seed": seed,
+            **drawn,
+            "seconds": time.perf_counter() - start,
+            "outcome": "error",
+            "reason": str(error),
+        }
     seconds = time.perf_counter() - start
     reason = refute(problem, drawn["family"], solution)
-    return {"seed": seed, **drawn, "seconds": seconds, "outcome": "wrong" if reason else "verified", "reason": reason}
+    return {
+        "seed": seed,
+        **drawn,
+        "seconds": seconds,
+        "outcome": "wrong" if reason else "verified",
+        "reason": reason,
+    }
 
 
 def main(count=240, first=0):
     results = pd.DataFrame(Parallel(n_jobs=-1)(delayed(trial)(seed) for seed in range(first, first + count)))
     print(results.outcome.value_counts().to_string(), "\n")
-    print(results.groupby(["cost", "limits"]).seconds.describe(percentiles=[0.5, 0.9])[["count", "50%", "90%", "max"]].round(2))
+    print(
+        results.groupby(["cost", "limits"])
+        .seconds.describe(percentiles=[0.5, 0.9])[["count", "50%", "90%", "max"]]
+        .round(2)
+    )
     print(f"\nall: median {results.seconds.median():.2f} s, 90% {results.seconds.quantile(0.9):.2f} s")
     for row in results[results.outcome != "verified"].itertuples():
         print(f"seed {row.seed} ({row.family}, {row.cost}, {row.limits}): {row.outcome}: {row.reason}")

@@ -45,7 +45,10 @@ class Adjoint:
 
     def _compile(self) -> None:
         model, count = self.model, len(self.model.controls)
-        costates, masses = ca.SX.sym("costate", len(model.states)), ca.SX.sym("mass", self.forcing.masses.shape[1])
+        costates, masses = (
+            ca.SX.sym("costate", len(model.states)),
+            ca.SX.sym("mass", self.forcing.masses.shape[1]),
+        )
         running, final, _ = map(ca.DM, model.split_totals(self.forcing.totals))
         # A control that sits on its min, max or off moves with it when that depends on a parameter.
         follows = ca.SX.sym("follows", 3 * count)
@@ -57,10 +60,15 @@ class Adjoint:
             return column([ca.gradient(value, model.x), ca.gradient(value, model.shift) + through_bounds])
 
         hamiltonian = ca.dot(running, model.integrands) + ca.dot(costates, model.rate)
-        terminal, ceilings = ca.dot(final, model.finals), ca.dot(masses, column([model.path.excess, model.peaks]))
+        terminal, ceilings = (
+            ca.dot(final, model.finals),
+            ca.dot(masses, column([model.path.excess, model.peaks])),
+        )
         self._rate = InPlace([*model.inputs, follows, costates], gradient(hamiltonian))
         self._hamiltonian = Compiled([*model.inputs, costates], [hamiltonian])
-        self._terminal = Compiled([*model.inputs, follows], [gradient(terminal), ca.gradient(terminal, model.t)])
+        self._terminal = Compiled(
+            [*model.inputs, follows], [gradient(terminal), ca.gradient(terminal, model.t)]
+        )
         self._ceilings = Compiled([*model.inputs, follows, masses], [gradient(ceilings)])
 
     def _inputs(self, times: Array, phases: Array) -> list[Array]:
@@ -69,9 +77,13 @@ class Adjoint:
 
     def _follows(self, u: Array, phases: Array) -> Array:
         model = self.model
-        closed = ~np.stack([window.is_open(phases) for window in model.schedule.windows], axis=-1) | (model.lower == model.upper)
+        closed = ~np.stack([window.is_open(phases) for window in model.schedule.windows], axis=-1) | (
+            model.lower == model.upper
+        )
         near = 1e-6 * np.abs(self.run.samples.u).max(axis=0)
-        return np.concatenate([(u <= model.lower + near) & ~closed, (u >= model.upper - near) & ~closed, closed], axis=-1)
+        return np.concatenate(
+            [(u <= model.lower + near) & ~closed, (u >= model.upper - near) & ~closed, closed], axis=-1
+        )
 
     def _impulses(self) -> dict[float, Array]:
         """The jump of the state at each time where a constraint binds."""
@@ -79,7 +91,9 @@ class Adjoint:
         chosen = (np.abs(forcing.masses) > 1e-9 * np.abs(forcing.masses).max(axis=0, initial=0)).any(axis=1)
         if chosen.any():
             inputs = self._inputs(forcing.times[chosen], forcing.phases[chosen])
-            jumps = self._ceilings(*inputs, self._follows(inputs[2], forcing.phases[chosen]), forcing.masses[chosen])[0]
+            jumps = self._ceilings(
+                *inputs, self._follows(inputs[2], forcing.phases[chosen]), forcing.masses[chosen]
+            )[0]
             for time, jump in zip(forcing.times[chosen], jumps):
                 time = self._snapped(time)
                 kicks[time] = kicks.get(time, 0) + jump
@@ -100,9 +114,13 @@ class Adjoint:
             state = state + self._kicks.get(right, 0)
             if (speed := self._edge_speed(right)).any():
                 state[count:] += (self._energy(right, phases[piece], state) - after) * speed
-            state = self._across(piece, state, np.concatenate([[left], kicks[(kicks > left) & (kicks < right)], [right]]))
+            state = self._across(
+                piece, state, np.concatenate([[left], kicks[(kicks > left) & (kicks < right)], [right]])
+            )
             after = self._energy(left, phases[piece], state) if self._edge_speed(left).any() else 0.0
-        self._output[self.grid >= run.policy.end] = self._terminal.once(*inputs, 0.0)[0][:count] + self._kicks.get(edges[-1], state * 0)[:count]
+        self._output[self.grid >= run.policy.end] = (
+            self._terminal.once(*inputs, 0.0)[0][:count] + self._kicks.get(edges[-1], state * 0)[:count]
+        )
         return state + self._kicks.get(0.0, 0)
 
     def _energy(self, time: float, phase: float, state: Array) -> float:
@@ -119,7 +137,9 @@ class Adjoint:
     def _across(self, piece: int, state: Array, stops: Array) -> Array:
         """Integrate backward over one piece, stopping for each impulse inside it."""
         count, function = len(self.model.states), self._rate
-        times = stops[0] + (stops[-1] - stops[0]) * np.linspace(0, 1, 2 * (self.run.pieces == piece).sum()) ** 1.5
+        times = (
+            stops[0] + (stops[-1] - stops[0]) * np.linspace(0, 1, 2 * (self.run.pieces == piece).sum()) ** 1.5
+        )
         phases = np.full(len(times), (stops[0] + stops[-1]) / 2)
         _, x, _, constants = self._inputs(times, phases)
         course, policy = CubicSpline(times - stops[0], x), self.run.policy
@@ -129,13 +149,17 @@ class Adjoint:
             time = np.array([start - elapsed])
             u = policy.at(time, own)[0]
             follows = self._follows(u, phases[0]) if self.model.has_movable_bounds else np.zeros(3 * len(u))
-            function.argument[:] = np.concatenate([time, course(time[0] - stops[0]), u, constants[0], follows, y[:count]])
+            function.argument[:] = np.concatenate(
+                [time, course(time[0] - stops[0]), u, constants[0], follows, y[:count]]
+            )
             function.run()
             return np.nan_to_num(function.result, posinf=0, neginf=0)
 
         for left, right in zip(stops[-2::-1], stops[:0:-1]):
             rows = np.flatnonzero((self.grid >= left) & (self.grid < right))[::-1]
-            elapsed = np.concatenate([[0], np.maximum(right - self.grid[rows], 1e-9 * (right - left)), [right - left]])
+            elapsed = np.concatenate(
+                [[0], np.maximum(right - self.grid[rows], 1e-9 * (right - left)), [right - left]]
+            )
             values = lsoda(rate, state, elapsed, args=(right,), rtol=1e-8, atol=self._atol, mxstep=100_000)
             if values is None:
                 raise SolveError(f"the costates cannot be integrated near t = {right:.6g}")
@@ -152,7 +176,9 @@ class Adjoint:
         # What exceeds both neighbours' jumps is a true jump of the costate, and stays one.
         borders = np.concatenate([points[:1], (points[:-1] + points[1:]) / 2, points[-1:]])
         density = np.pad(np.abs(jumps) / np.diff(borders)[:, None], ((1, 1), (0, 0)))
-        smooth = np.minimum(np.abs(jumps), 2 * np.maximum(density[:-2], density[2:]) * np.diff(borders)[:, None])
+        smooth = np.minimum(
+            np.abs(jumps), 2 * np.maximum(density[:-2], density[2:]) * np.diff(borders)[:, None]
+        )
         running = np.pad(np.cumsum(np.sign(jumps) * smooth, axis=0), ((1, 0), (0, 0)))
         passed = np.searchsorted(points[:-1], self.grid, side="right")
         return running[passed] - np.column_stack([np.interp(self.grid, borders, own) for own in running.T])
@@ -160,7 +186,9 @@ class Adjoint:
     def _direct_effects(self, initial_costates: Array) -> Array:
         """Through the initial state, and through parameters that stand outside the integrals."""
         model, forcing = self.model, self.forcing
-        outer = ca.dot(ca.DM(forcing.objectives), model.objectives) + ca.dot(ca.DM(forcing.overall), model.overall.excess)
+        outer = ca.dot(ca.DM(forcing.objectives), model.objectives) + ca.dot(
+            ca.DM(forcing.overall), model.overall.excess
+        )
         total = outer + ca.dot(ca.DM(initial_costates), model.initial)
         function = Compiled([model.totals, model.inputs[-1]], [ca.gradient(total, model.shift)])
         return function.once(self.run.totals, model.schedule.constants(np.zeros(1)))[0]

@@ -34,7 +34,12 @@ def levels(task: Task, iterate: Iterate) -> Array:
     # A binding constraint fixes a control at each node. Without one its highest terms are free to chatter.
     binding = np.broadcast_to(task.binding(iterate).any(axis=1, keepdims=True), shapes.shape)
     found = np.select([*on_bounds, binding], [Shape.LOWER, Shape.UPPER, Shape.FULL], Shape.QUADRATIC)
-    return np.column_stack([_steadied(own) if (was == Shape.CONSTANT).any() else was for own, was in zip(np.where(shapes == Shape.CONSTANT, found, shapes).T, shapes.T)])
+    return np.column_stack(
+        [
+            _steadied(own) if (was == Shape.CONSTANT).any() else was
+            for own, was in zip(np.where(shapes == Shape.CONSTANT, found, shapes).T, shapes.T)
+        ]
+    )
 
 
 def _runs(labels: Array) -> list[Array]:
@@ -55,7 +60,10 @@ def _steadied(level: Array) -> Array:
     for stretch in _runs(level >= Shape.QUADRATIC):
         if level[stretch[0]] >= Shape.QUADRATIC:
             runs = [stretch[cells] for cells in _runs(level[stretch])]
-            lasting = np.concatenate([cells for cells in runs if len(cells) > _SHORT] or [stretch[level[stretch] == level[stretch].max()]])
+            lasting = np.concatenate(
+                [cells for cells in runs if len(cells) > _SHORT]
+                or [stretch[level[stretch] == level[stretch].max()]]
+            )
             level[stretch] = level[lasting[np.abs(stretch[:, None] - lasting).argmin(axis=1)]]
     return level
 
@@ -75,7 +83,13 @@ def pinned(task: Task, iterate: Iterate) -> Mesh:
     """A mesh with a free edge at each switch, and each arc on its bound or free as a polynomial."""
     mesh, level, model = iterate.mesh, levels(task, iterate), task.model
     arcs = {
-        control: _arcs(mesh.edges, level[:, control], iterate.controls[:, 0, control], model.lower[control], model.upper[control])
+        control: _arcs(
+            mesh.edges,
+            level[:, control],
+            iterate.controls[:, 0, control],
+            model.lower[control],
+            model.upper[control],
+        )
         for control in np.flatnonzero((mesh.shapes == Shape.CONSTANT).any(axis=0))
     }
     switches = [arc.start for own in arcs.values() for arc in own[1:]]
@@ -123,17 +137,25 @@ def _arcs(edges: Array, level: Array, values: Array, low: float, high: float) ->
         if shape < Shape.QUADRATIC:
             arcs.append(Arc(left, shape))
         elif len(cells) <= _SHORT and np.isfinite(high - low) and (before in bound or after in bound):
-            arcs += _bangs(left, right, np.diff(edges)[cells] @ (values[cells] - low) / (high - low), before, after)
+            arcs += _bangs(
+                left, right, np.diff(edges)[cells] @ (values[cells] - low) / (high - low), before, after
+            )
         else:
             inward = len(cells) > _SHORT
-            entry = _share(values[first], bound[before], values[first + 1]) if before in bound and inward else 0.0
+            entry = (
+                _share(values[first], bound[before], values[first + 1]) if before in bound and inward else 0.0
+            )
             leave = _share(values[last], bound[after], values[last - 1]) if after in bound and inward else 0.0
             left, right = left + entry * (edges[first + 1] - left), right - leave * (right - edges[last])
             if shape == Shape.FULL and after in bound:
                 right += _overrun(edges, level, np.abs(values - bound[after]), cells)
             arcs += [Arc(left, shape), Arc(right, after)]
     starts = np.maximum.accumulate([arc.start for arc in arcs] + [edges[-1]])
-    arcs = [Arc(start, arc.shape) for arc, start, end in zip(arcs, starts, starts[1:]) if end > start + 1e-9 * edges[-1]]
+    arcs = [
+        Arc(start, arc.shape)
+        for arc, start, end in zip(arcs, starts, starts[1:])
+        if end > start + 1e-9 * edges[-1]
+    ]
     return [next(same) for _, same in groupby(arcs, key=lambda arc: arc.shape)]
 
 
@@ -152,7 +174,10 @@ def _overrun(edges: Array, level: Array, distance: Array, cells: Array) -> float
 def _bangs(left: float, right: float, on: float, before: int, after: int) -> list[Arc]:
     """Arcs on the bounds that fill `left` to `right` and spend the time `on` at the upper one."""
     other: dict[int, int] = dict(zip(_BOUNDS, reversed(_BOUNDS)))
-    before, after = (before if before in other else other[after]), (after if after in other else other[before])
+    before, after = (
+        (before if before in other else other[after]),
+        (after if after in other else other[before]),
+    )
     spent = on if before == Shape.UPPER else right - left - on
     if before != after:
         return [Arc(left, before), Arc(left + spent, after)]
@@ -172,7 +197,12 @@ def _with_switches(mesh: Mesh, switches: Array) -> Mesh:
     switches = switches[np.abs(switches[:, None] - knots).min(axis=1) > 1e-7 * end]
     edges, kinds = mesh.edges[mesh.kinds != Edge.TRIAL], mesh.kinds[mesh.kinds != Edge.TRIAL]
     room = np.minimum(np.diff(edges, prepend=-np.inf), np.diff(edges, append=np.inf))
-    keep = (kinds != Edge.PLAIN) | (np.abs(edges[:, None] - switches).min(axis=1, initial=np.inf) > 0.25 * room)
-    edges, kinds = np.concatenate([edges[keep], switches]), np.concatenate([kinds[keep], np.full(len(switches), Edge.FREE)])
+    keep = (kinds != Edge.PLAIN) | (
+        np.abs(edges[:, None] - switches).min(axis=1, initial=np.inf) > 0.25 * room
+    )
+    edges, kinds = (
+        np.concatenate([edges[keep], switches]),
+        np.concatenate([kinds[keep], np.full(len(switches), Edge.FREE)]),
+    )
     order = np.argsort(edges)
     return mesh.on(edges[order], kinds[order])

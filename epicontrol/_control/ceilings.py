@@ -21,14 +21,18 @@ def ceiling_rows(task: Task, guess: Iterate) -> tuple[Array, Array]:
     row speaks for; the difference between the two is the price of caution.
     """
     mesh, rule = guess.mesh, guess.mesh.rule
-    rows = np.where(_near_binding(task, guess)[..., None, None, None], _hull(rule.points), np.eye(mesh.degree + 1))
+    rows = np.where(
+        _near_binding(task, guess)[..., None, None, None], _hull(rule.points), np.eye(mesh.degree + 1)
+    )
     rows[:, :, 0, 0, 0] *= _needs_left_end(task, guess)
     rows[np.abs(rows) < 1e-12] = 0
     return rows[:, :, 0], rows[:, :, 1]
 
 
 def _hull(points: Array) -> Array:
-    return np.stack([np.linalg.inv(bernstein(len(points) - 1, points)), lagrange(points, np.linspace(0, 1, len(points)))])
+    return np.stack(
+        [np.linalg.inv(bernstein(len(points) - 1, points)), lagrange(points, np.linspace(0, 1, len(points)))]
+    )
 
 
 def _near_binding(task: Task, guess: Iterate) -> Array:

@@ -27,7 +27,10 @@ def chains_of_transmission(survey: Survey, kept: Array) -> list[Array]:
     chosen = kept[candidates].tolist()
     jacobian = ca.jacobian(model.rate[chosen], model.x[chosen])
     rows, columns = map(np.array, jacobian.sparsity().get_triplet())
-    points = [np.vstack([part[:: max(len(part) // 8, 1)] for part in parts]) for parts in zip(*(run.samples for run in survey.runs))]
+    points = [
+        np.vstack([part[:: max(len(part) // 8, 1)] for part in parts])
+        for parts in zip(*(run.samples for run in survey.runs))
+    ]
     points[1][:, chosen] = 0
     links = np.zeros((len(chosen),) * 2, bool)
     if rows.size:

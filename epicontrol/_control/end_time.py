@@ -14,7 +14,9 @@ from epicontrol._control.transcription import solve_on
 def settle_end_time(task: Task, iterate: Iterate, accuracy: float) -> Iterate:
     direction = _pull(task, iterate.mesh)
     while direction:
-        moved = solve_on(task, _across(task, iterate.mesh, direction), replace(iterate, multipliers=None), accuracy)
+        moved = solve_on(
+            task, _across(task, iterate.mesh, direction), replace(iterate, multipliers=None), accuracy
+        )
         pull = _pull(task, moved.mesh)
         if pull == -direction:  # pulled back to the same jump, which is therefore the optimum
             return min(iterate, moved, key=lambda each: each.objective)
@@ -39,7 +41,9 @@ def _across(task: Task, mesh: Mesh, direction: int) -> Mesh:
     if direction > 0:
         jump = mesh.knot_bounds(schedule)[1][-1]
         following = schedule.jumps[schedule.jumps > jump * (1 + 1e-9)].min(initial=schedule.horizon)
-        edges = np.concatenate([mesh.edges[:-1], jump + min(following - jump, jump) * np.array([0, 0.1, 0.2])])
+        edges = np.concatenate(
+            [mesh.edges[:-1], jump + min(following - jump, jump) * np.array([0, 0.1, 0.2])]
+        )
         kinds = np.concatenate([mesh.kinds[:-1], [Edge.FIXED, Edge.PLAIN, Edge.FREE]])
     else:
         edges, kinds = mesh.edges[: last + 1], np.append(mesh.kinds[:last], Edge.FREE)

@@ -34,10 +34,15 @@ class _Sample:
         weights = model.split_totals(iterate.multipliers.totals)[0]
         inputs = [mesh.times(fractions)[..., None], x, self.u, task.constants(mesh)[:, None], self.costates]
         shape = x.shape[:2]
-        flat = [np.broadcast_to(a, (*shape, a.shape[-1])).reshape(x[..., 0].size, -1) for a in (*inputs, weights, prices)]
+        flat = [
+            np.broadcast_to(a, (*shape, a.shape[-1])).reshape(x[..., 0].size, -1)
+            for a in (*inputs, weights, prices)
+        ]
         outputs = (output.reshape(*shape, output.shape[-1]) for output in task.system.hamiltonian(*flat))
         rate, running, ceilings, self.slope, self.curvature, self.push = outputs
-        slopes = lagrange(rule.points, fractions, slope=True) @ iterate.coordinates / mesh.lengths[:, None, None]
+        slopes = (
+            lagrange(rule.points, fractions, slope=True) @ iterate.coordinates / mesh.lengths[:, None, None]
+        )
         self.residual, self.running = rate - slopes, running[..., 0]
         peaks = model.split_totals(iterate.totals)[2]
         self.excess = ceilings - np.pad(peaks, (len(model.path.names), 0))
@@ -57,26 +62,40 @@ def estimate(task: Task, iterate: Iterate) -> Estimate:
         drift = np.abs(np.cumsum(fine[..., None] * between.residual, axis=1)).max(axis=1)
         gap = np.select(
             [mesh.shapes == Shape.OFF, mesh.shapes == Shape.HELD, mesh.shapes < Shape.HELD],
-            [0.0, _held_gap(task, iterate, nodes, coarse), _pinned_gap(task, iterate, between, nodes, fine, coarse)],
+            [
+                0.0,
+                _held_gap(task, iterate, nodes, coarse),
+                _pinned_gap(task, iterate, between, nodes, fine, coarse),
+            ],
             _free_gap(task, iterate, between, prices, fine),
         )
         excess = np.concatenate([between.excess, nodes.excess], axis=1)
-        caution = ((iterate.multipliers.ceilings - iterate.multipliers.pressure) * nodes.excess).sum(axis=(1, 2)).clip(0)
+        caution = (
+            ((iterate.multipliers.ceilings - iterate.multipliers.pressure) * nodes.excess)
+            .sum(axis=(1, 2))
+            .clip(0)
+        )
         violation = _violation(task, iterate, excess)
     parts = np.abs(cost) / size, drift.max(axis=1), violation, caution / size, gap / size
     return Estimate(*(np.nan_to_num(part, nan=1e3, posinf=1e3) for part in parts))
 
 
-def _pinned_gap(task: Task, iterate: Iterate, between: _Sample, nodes: _Sample, fine: Array, coarse: Array) -> Array:
+def _pinned_gap(
+    task: Task, iterate: Iterate, between: _Sample, nodes: _Sample, fine: Array, coarse: Array
+) -> Array:
     """Where a constraint binds the costates may jump, so only their values at the nodes can be trusted.
 
     Beside a free arc not even those can: the multipliers at the junction are not unique.
     """
-    smooth = (fine[..., None] * _descent(task, iterate, between.u, between.slope, between.curvature)).sum(axis=1)
+    smooth = (fine[..., None] * _descent(task, iterate, between.u, between.slope, between.curvature)).sum(
+        axis=1
+    )
     slope = coarse[..., None] * nodes.slope + nodes.push
     at_nodes = _descent(task, iterate, nodes.u[:, 0], slope.sum(axis=1), np.zeros(smooth.shape))
     free = np.pad(iterate.mesh.shapes > Shape.HELD, ((1, 1), (0, 0)))
-    return np.where(task.binding(iterate).any(axis=1, keepdims=True), at_nodes * ~(free[:-2] | free[2:]), smooth)
+    return np.where(
+        task.binding(iterate).any(axis=1, keepdims=True), at_nodes * ~(free[:-2] | free[2:]), smooth
+    )
 
 
 def _free_gap(task: Task, iterate: Iterate, between: _Sample, prices: Array, weights: Array) -> Array:
@@ -85,15 +104,27 @@ def _free_gap(task: Task, iterate: Iterate, between: _Sample, prices: Array, wei
     free = iterate.mesh.shapes > Shape.HELD
     room = np.abs(prices[:, None] * between.excess) / np.maximum(free.sum(axis=1), 1)[:, None, None]
     # The optimiser's multipliers are spiky, so those of mixed constraints are fitted anew at each time.
-    push = between.push * sizes * (np.minimum(between.u - model.lower, model.upper - between.u) > 1e-4 * sizes)
-    fitted = -(between.slope * sizes * push).sum(axis=-1, keepdims=True) / (push**2).sum(axis=-1, keepdims=True)
-    factors = [0.0, 1.0, np.nan_to_num(fitted, posinf=0, neginf=0).clip(None if task.system.equal.any() else 0)]
-    bounds = np.array([
-        _descent(task, iterate, between.u, between.slope + factor * between.push, between.curvature)
-        + np.abs(factor) * room[..., mixed].sum(axis=-1, keepdims=True)
-        for factor in factors
-    ])
-    gap = np.take_along_axis(bounds, (bounds * free[:, None]).sum(axis=-1, keepdims=True).argmin(axis=0)[None], axis=0)[0]
+    push = (
+        between.push * sizes * (np.minimum(between.u - model.lower, model.upper - between.u) > 1e-4 * sizes)
+    )
+    fitted = -(between.slope * sizes * push).sum(axis=-1, keepdims=True) / (push**2).sum(
+        axis=-1, keepdims=True
+    )
+    factors = [
+        0.0,
+        1.0,
+        np.nan_to_num(fitted, posinf=0, neginf=0).clip(None if task.system.equal.any() else 0),
+    ]
+    bounds = np.array(
+        [
+            _descent(task, iterate, between.u, between.slope + factor * between.push, between.curvature)
+            + np.abs(factor) * room[..., mixed].sum(axis=-1, keepdims=True)
+            for factor in factors
+        ]
+    )
+    gap = np.take_along_axis(
+        bounds, (bounds * free[:, None]).sum(axis=-1, keepdims=True).argmin(axis=0)[None], axis=0
+    )[0]
     # A linear control that holds a state on its limit is set by that limit, and loses just the room it leaves.
     riding = task.system.linear & prices[:, ~mixed].any(axis=1)[:, None, None]
     return (weights[..., None] * np.where(riding, room.sum(axis=-1, keepdims=True), gap)).sum(axis=1)

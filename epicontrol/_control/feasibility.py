@@ -22,8 +22,12 @@ _TOLERANCE = 1e-4
 def with_compartments_kept_nonnegative(model: Model) -> Model:
     """Add `state >= 0` for each compartment that a flow could drain below zero."""
     leaky = [name for name, leaks in zip(model.states, model.compartments & ~model.positive) if leaks]
-    implied = {IMPLIED + name: Constraint(reference(name), ">=", number(0), True, f"{name} >= 0") for name in leaky}
-    return Model(replace(model.equations, constraints=implied | model.equations.constraints)) if leaky else model
+    implied = {
+        IMPLIED + name: Constraint(reference(name), ">=", number(0), True, f"{name} >= 0") for name in leaky
+    }
+    return (
+        Model(replace(model.equations, constraints=implied | model.equations.constraints)) if leaky else model
+    )
 
 
 def require_feasible_start(survey: Survey) -> None:
@@ -35,14 +39,18 @@ def require_feasible_start(survey: Survey) -> None:
         name, bound = model.path.names[entry], run.instants[5][0, entry]
         value = bound + model.path.sign[entry] * run.instants[4][0, entry]
         text = model.equations.constraints[name].text
-        raise InfeasibleError(f"{name}: {text} cannot be met; it is broken from the start, at t = 0, where the value is {value:.4g}")
+        raise InfeasibleError(
+            f"{name}: {text} cannot be met; it is broken from the start, at t = 0, where the value is {value:.4g}"
+        )
 
 
 def feasible_run(survey: Survey, settings: Settings) -> Run | None:
     """Take the constraints one by one, each pushed as far as those before it allow. None if that fails."""
     constraints = survey.model.equations.constraints
     # Budgets go before caps, so that the verdict is the lowest peak that the budget can buy.
-    order = sorted(constraints, key=lambda name: (not name.startswith(IMPLIED), constraints[name].at_every_instant))
+    order = sorted(
+        constraints, key=lambda name: (not name.startswith(IMPLIED), constraints[name].at_every_instant)
+    )
     runs = list(survey.runs)
     for count, name in enumerate(order):
         if any(max(_breach(survey, run, met).excess for met in order[: count + 1]) <= 1e-9 for run in runs):
@@ -67,7 +75,12 @@ def _extreme(survey: Survey, run: Run, name: str, upward: bool) -> tuple[float, 
     if name in model.overall.names:
         entry = model.overall.names.index(name)
         bound = run.outcome[3][entry]
-        return run.policy.end, bound + model.overall.sign[entry] * run.outcome[2][entry], bound, survey.constraint_sizes[1][entry]
+        return (
+            run.policy.end,
+            bound + model.overall.sign[entry] * run.outcome[2][entry],
+            bound,
+            survey.constraint_sizes[1][entry],
+        )
     entry = model.path.names.index(name)
     time, excess = run.highest(4, entry, worst * model.path.sign[entry])
     bound = run.instants[5][np.abs(run.times - time).argmin(), entry]
@@ -97,14 +110,21 @@ def _pushed(survey: Survey, settings: Settings, name: str, kept: list[str], upwa
 
 def _as_objective(model: Model, name: str, kept: list[str], upward: bool) -> Equations:
     equations, constraint = model.equations, model.equations.constraints[name]
-    limits, varying = (model.path, column(model.inputs)) if constraint.at_every_instant else (model.overall, model.totals)
+    limits, varying = (
+        (model.path, column(model.inputs)) if constraint.at_every_instant else (model.overall, model.totals)
+    )
     # A constant bound is left out, so that the objective does not cancel near it.
     target = constraint.quantity
     if involves(limits.bound, varying)[limits.names.index(name)]:
         target = Node("chain", (target, constraint.bound), ("-",))
     target = Node("neg", (target,)) if upward else target
     target = Node("peak", (target,)) if constraint.at_every_instant else target
-    return replace(equations, terms={name: target}, maximize=False, constraints={k: equations.constraints[k] for k in kept})
+    return replace(
+        equations,
+        terms={name: target},
+        maximize=False,
+        constraints={k: equations.constraints[k] for k in kept},
+    )
 
 
 def _verdict(survey: Survey, run: Run, name: str, kept: list[str], upward: bool) -> InfeasibleError:
@@ -116,9 +136,13 @@ def _verdict(survey: Survey, run: Run, name: str, kept: list[str], upward: bool)
             raise ModelError(f"under every policy, {error}") from None
     time, value, bound, _ = _extreme(survey, run, name, upward)
     others = [other for other in kept if not other.startswith(IMPLIED)]
-    message = f"{name.lstrip(IMPLIED)}: {constraint.text} cannot be met" + (f" together with {', '.join(others)}" if others else "")
+    message = f"{name.lstrip(IMPLIED)}: {constraint.text} cannot be met" + (
+        f" together with {', '.join(others)}" if others else ""
+    )
     if not constraint.at_every_instant:
-        return InfeasibleError(f"{message}; the {'highest' if upward else 'lowest'} value that can be reached is {value:.4g}")
+        return InfeasibleError(
+            f"{message}; the {'highest' if upward else 'lowest'} value that can be reached is {value:.4g}"
+        )
     excess = run.instants[4][:, survey.model.path.names.index(name)]
     first = run.times[((np.abs(excess) if constraint.relation == "==" else excess) > 0).argmax()]
     best = "highest minimum" if upward else "lowest peak"

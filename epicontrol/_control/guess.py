@@ -27,10 +27,20 @@ def first_mesh(task: Task, run: Run) -> Mesh:
     model, given, end = task.model, task.settings.mesh, run.policy.end
     schedule = model.schedule
     knots = schedule.edges(end)
-    edges = knots if given is None else schedule.edges(end, np.linspace(0, end, given + 1) if isinstance(given, int) else given)
-    kinds = np.where(np.abs(edges[:, None] - knots).min(axis=1) <= 1e-11 * end, Edge.FIXED, Edge.PLAIN) if given is not None else np.full(len(edges), Edge.FIXED)
+    edges = (
+        knots
+        if given is None
+        else schedule.edges(end, np.linspace(0, end, given + 1) if isinstance(given, int) else given)
+    )
+    kinds = (
+        np.where(np.abs(edges[:, None] - knots).min(axis=1) <= 1e-11 * end, Edge.FIXED, Edge.PLAIN)
+        if given is not None
+        else np.full(len(edges), Edge.FIXED)
+    )
     kinds[-1] = Edge.FREE if schedule.earliest_end < schedule.horizon else Edge.FIXED
-    mesh = Mesh(edges, kinds, shapes_on(task, edges), task.settings.degree, _SOFTNESS * bool(model.kinks.numel()))
+    mesh = Mesh(
+        edges, kinds, shapes_on(task, edges), task.settings.degree, _SOFTNESS * bool(model.kinks.numel())
+    )
     if given is None:
         count = 24 if (mesh.shapes == Shape.CONSTANT).any() else 4
         mesh = mesh.split(np.ceil(mesh.lengths / end * count - 1e-9).astype(int))
@@ -47,7 +57,9 @@ def shapes_on(task: Task, edges: Array) -> Array:
     for place, window in enumerate(model.schedule.windows):
         # One value per interval cannot chatter within it, as a polynomial does where a control is linear.
         shape = Shape.HELD if window.hold else Shape.CONSTANT if task.system.linear[place] else Shape.FULL
-        shapes[:, place] = np.where(window.is_open(middles) & (model.lower[place] < model.upper[place]), shape, Shape.OFF)
+        shapes[:, place] = np.where(
+            window.is_open(middles) & (model.lower[place] < model.upper[place]), shape, Shape.OFF
+        )
     return shapes
 
 
@@ -67,6 +79,9 @@ def _misfit(mesh: Mesh, times: Array, values: Array) -> Array:
     for interval, (first, last) in enumerate(zip(*np.searchsorted(times, [mesh.edges[:-1], mesh.edges[1:]]))):
         if last - first > mesh.degree + 3:
             own = values[first + 1 : last]
-            basis = np.vander(2 * (times[first + 1 : last] - mesh.middles[interval]) / mesh.lengths[interval], mesh.degree + 1)
+            basis = np.vander(
+                2 * (times[first + 1 : last] - mesh.middles[interval]) / mesh.lengths[interval],
+                mesh.degree + 1,
+            )
             misfit[interval] = np.abs(basis @ np.linalg.lstsq(basis, own, rcond=None)[0] - own).max()
     return misfit

@@ -35,9 +35,13 @@ class Iterate:
     def policy(self, model: Model) -> Policy:
         """An interior-point method stops just short of a bound; such values are put on it."""
         controls, span = self.controls, np.abs(self.controls).max(axis=(0, 1))
-        span = np.minimum(model.upper - model.lower, np.maximum(span, np.where(model.upper < np.inf, 1e-3 * model.upper, 0)))
+        span = np.minimum(
+            model.upper - model.lower, np.maximum(span, np.where(model.upper < np.inf, 1e-3 * model.upper, 0))
+        )
         for bound in (model.lower, model.upper):
-            controls = np.where((np.abs(controls - bound) < 1e-7 * span).all(axis=1, keepdims=True), bound, controls)
+            controls = np.where(
+                (np.abs(controls - bound) < 1e-7 * span).all(axis=1, keepdims=True), bound, controls
+            )
         return Policy(self.mesh.edges, fitted(self.mesh.rule.nodes, controls), model.lower, model.upper)
 
     def resampled(self, mesh: Mesh) -> "Iterate":

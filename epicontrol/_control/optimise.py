@@ -50,16 +50,26 @@ def converge(task: Task, iterate: Iterate, precise: bool) -> Verified:
     for _ in range(_ROUNDS):
         errors, mesh, size = estimate(task, iterate), iterate.mesh, task.cost_size(iterate)
         order, gap = refine.orders(task, iterate), refine.free_gap(iterate, errors)
-        if __import__("os").environ.get("DBG"): print(len(mesh), f"J {iterate.objective:.9g} cost {errors.cost.sum():.1e} caut {errors.caution.sum():.1e} gap {gap.sum():.1e} pin {refine.pinned_gap(iterate,errors).sum():.1e} viol {errors.violation.max():.1e}@{mesh.middles[errors.violation.argmax()]:.4f}", mesh.edges[mesh.kinds==3], "".join(map(str,mesh.shapes.T.ravel()))[:150], f"{mesh.middles[gap.argmax()]:.2f} {mesh.middles[errors.caution.argmax()]:.2f} {mesh.middles[errors.cost.argmax()]:.2f}", check)  # DBG
-        for_gap = np.maximum(refine.parts_for_sum(gap * gap_matters, tolerance / 2, order), refine.parts_for_sum(errors.caution * gap_matters, tolerance, 2.0))
+        for_gap = np.maximum(
+            refine.parts_for_sum(gap * gap_matters, tolerance / 2, order),
+            refine.parts_for_sum(errors.caution * gap_matters, tolerance, 2.0),
+        )
         for_cost = refine.parts_for_sum(errors.cost, tolerance, order)
-        parts = np.max([for_gap, for_cost, refine.parts_for_each(errors.violation, tolerance / 2, 3.0)], axis=0)
+        parts = np.max(
+            [for_gap, for_cost, refine.parts_for_each(errors.violation, tolerance / 2, 3.0)], axis=0
+        )
         if precise and parts.max() == 1:
             run, check = verify(task, iterate, errors)
-            if run and max(check.cost_error, check.constraint_violation) <= tolerance and mesh.softness < 1e-4:
+            if (
+                run
+                and max(check.cost_error, check.constraint_violation) <= tolerance
+                and mesh.softness < 1e-4
+            ):
                 return Verified(iterate, errors, run, check)
             parts = parts if mesh.softness > 1e-7 else refine.suspects(errors)
-        finer = replace(mesh.split(parts), softness=mesh.softness / 30 if mesh.softness > 1e-7 else mesh.softness)
+        finer = replace(
+            mesh.split(parts), softness=mesh.softness / 30 if mesh.softness > 1e-7 else mesh.softness
+        )
         previous, iterate = iterate, _solve_precisely(task, finer, iterate)
         # On a singular arc the gap falls far more slowly than the cost it stands for; the cost then decides.
         if for_gap.max() > 1 and precise and gap.sum() + errors.caution.sum() < _STALLED_GAP:
@@ -76,7 +86,11 @@ def verify(task: Task, iterate: Iterate, errors: Estimate) -> tuple[Run | None, 
     except ModelError:
         return None, Check(np.inf, np.inf, optimality)
     cost_error = abs(run.objective - iterate.objective) / task.cost_size(iterate)
-    return run, Check(float(np.nan_to_num(cost_error, nan=np.inf)), violation(run, enlarged(task.survey.constraint_sizes, run)), optimality)
+    return run, Check(
+        float(np.nan_to_num(cost_error, nan=np.inf)),
+        violation(run, enlarged(task.survey.constraint_sizes, run)),
+        optimality,
+    )
 
 
 def _solve_precisely(task: Task, mesh: Mesh, iterate: Iterate) -> Iterate:
@@ -85,7 +99,11 @@ def _solve_precisely(task: Task, mesh: Mesh, iterate: Iterate) -> Iterate:
         size = task.cost_size(iterate)
         iterate = solve_on(task, mesh, iterate, max(min(1e-3 * task.settings.tolerance, 1e-8), 1e-11))
         squeezed = iterate.mesh.squeezed(mesh)
-        if not squeezed.any() and task.cost_size(iterate) > 0.05 * size or mesh.edges[-1] < 1e-9 * task.model.schedule.horizon:
+        if (
+            not squeezed.any()
+            and task.cost_size(iterate) > 0.05 * size
+            or mesh.edges[-1] < 1e-9 * task.model.schedule.horizon
+        ):
             break
         mesh = iterate.mesh.without(squeezed)
     return iterate
@@ -99,7 +117,10 @@ def _finish_by_arcs(task: Task, iterate: Iterate) -> Verified:
         try:
             result = converge(task, _solve_precisely(task, arcs.pinned(task, iterate), iterate), precise=True)
         except Setback as error:
-            setback, mesh = error, iterate.mesh.split(1 + (arcs.levels(task, iterate) >= Shape.QUADRATIC).any(axis=1))
+            setback, mesh = (
+                error,
+                iterate.mesh.split(1 + (arcs.levels(task, iterate) >= Shape.QUADRATIC).any(axis=1)),
+            )
         else:
             gain = best.run.objective - result.run.objective if best else np.inf
             best = result if gain > 0 or best is None else best
@@ -121,9 +142,18 @@ def _explore(task: Task, iterate: Iterate) -> Iterate:
     for round_ in range(8):
         errors = estimate(task, iterate)
         crude = refine.parts_for_sum(errors.cost, 1e-4, 4.0)
-        vague = np.max([refine.parts_for_sum(errors.gap.sum(axis=1), 1e-2, 2.0), refine.parts_for_each(errors.violation, 3e-2, 2.0), 1 + 3 * arcs.transitions(task, iterate) * (round_ < 2)], axis=0)
+        vague = np.max(
+            [
+                refine.parts_for_sum(errors.gap.sum(axis=1), 1e-2, 2.0),
+                refine.parts_for_each(errors.violation, 3e-2, 2.0),
+                1 + 3 * arcs.transitions(task, iterate) * (round_ < 2),
+            ],
+            axis=0,
+        )
         parts = np.maximum(crude, vague)
         if round_ and parts.max() == 1:
             break
-        iterate = solve_on(task, iterate.mesh.split(parts, np.where(crude > 1, Edge.PLAIN, Edge.TRIAL)), iterate, _EXPLORING)
+        iterate = solve_on(
+            task, iterate.mesh.split(parts, np.where(crude > 1, Edge.PLAIN, Edge.TRIAL)), iterate, _EXPLORING
+        )
     return iterate

@@ -42,7 +42,9 @@ class Linear(NamedTuple):
 def side_by_side(forms: list[Linear]) -> Linear:
     """Join arrays of forms along their last axis."""
     terms = max(form.places.shape[-1] for form in forms)
-    padded = [[np.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, terms - a.shape[-1])]) for a in form] for form in forms]
+    padded = [
+        [np.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, terms - a.shape[-1])]) for a in form] for form in forms
+    ]
     return Linear(*(np.concatenate(arrays, axis=-2) for arrays in zip(*padded)))
 
 
@@ -81,7 +83,9 @@ class Program:
     def rows(self, multipliers: Array, equal: Any) -> Array:
         """The numbers of new rows, each `<= 0` or `== 0`, given a guess of their multipliers."""
         first = sum(part.shape[1] for part in self._rows)
-        self._rows.append(np.reshape(np.broadcast_arrays(multipliers, np.where(equal, 0, -np.inf), 0), (3, -1)))
+        self._rows.append(
+            np.reshape(np.broadcast_arrays(multipliers, np.where(equal, 0, -np.inf), 0), (3, -1))
+        )
         return np.arange(first, first + multipliers.size).reshape(multipliers.shape)
 
     def add(self, rows: Any, places: Any, factors: Any) -> None:
@@ -102,7 +106,10 @@ class Program:
 
     def functions(self) -> dict[str, ca.Function]:
         """The program and its derivatives, with the names and signatures that `nlpsol` expects."""
-        size, height = sum(part.shape[1] for part in self._variables), sum(part.shape[1] for part in self._rows)
+        size, height = (
+            sum(part.shape[1] for part in self._variables),
+            sum(part.shape[1] for part in self._rows),
+        )
         rows, places, factors = map(np.concatenate, zip(*self._terms))
         terms = sparse.csc_array((factors, (rows, places)), shape=(height, self._columns))
         w, p = ca.MX.sym("w", size), ca.MX.sym("p", 0)
@@ -111,7 +118,9 @@ class Program:
         hessian = ca.MX(size, size)
         for block in self._blocks:
             own, gather = terms[:, block.first : block.first + block.count], _gather(block.inputs, size)
-            value, slope, curvature = _mapped(block, gather @ w, _matrix(own.T) @ ca.vertcat(sigma, multipliers))
+            value, slope, curvature = _mapped(
+                block, gather @ w, _matrix(own.T) @ ca.vertcat(sigma, multipliers)
+            )
             parts = _linear_parts(own, value, slope @ gather)
             f, g, gradient, jacobian = (a + b for a, b in zip((f, g, gradient, jacobian), parts))
             hessian = hessian + gather.T @ (curvature @ gather)
@@ -138,7 +147,11 @@ def _mapped(block: _Block, inputs: ca.MX, weights: ca.MX) -> tuple[ca.MX, ca.MX,
 
     def diagonal(function: ca.Function, *more: ca.MX) -> ca.MX:
         pattern = ca.kron(ca.Sparsity.diag(count), function.sparsity_out(0))
-        return ca.sparsity_cast(function.map(count)(*arguments, *more), pattern) if pattern.nnz() else ca.MX(*pattern.shape)
+        return (
+            ca.sparsity_cast(function.map(count)(*arguments, *more), pattern)
+            if pattern.nnz()
+            else ca.MX(*pattern.shape)
+        )
 
     value = ca.vec(kernel.value.map(count)(*arguments))
     return value, diagonal(kernel.jacobian), diagonal(kernel.hessian, ca.reshape(weights, -1, count))
@@ -147,7 +160,9 @@ def _mapped(block: _Block, inputs: ca.MX, weights: ca.MX) -> tuple[ca.MX, ca.MX,
 def _gather(forms: Linear, size: int) -> ca.DM:
     count, terms = int(np.prod(forms.places.shape[:-1])), forms.places.shape[-1]
     rows = np.repeat(np.arange(count), terms)
-    return _matrix(sparse.csc_array((forms.weights.ravel(), (rows, forms.places.ravel())), shape=(count, size)))
+    return _matrix(
+        sparse.csc_array((forms.weights.ravel(), (rows, forms.places.ravel())), shape=(count, size))
+    )
 
 
 def _matrix(matrix: sparse.sparray) -> ca.DM:

@@ -36,8 +36,14 @@ def orders(task: Task, iterate: Iterate) -> Array:
     model, span = task.model, 1e-4 * task.control_sizes(iterate)
     on_bound = (iterate.controls < model.lower + span) | (iterate.controls > model.upper - span)
     binding = np.pad(task.binding(iterate), ((1, 1), (0, 0)), mode="edge")
-    sets_in = np.hstack([on_bound.any(axis=1) & ~on_bound.all(axis=1), binding[1:-1] & ~(binding[:-2] & binding[2:])])
-    return np.where(sets_in.any(axis=1), 3.0, np.where(binding[1:-1].any(axis=1), 4.0, max(2.0 * iterate.mesh.degree - 2, 1)))
+    sets_in = np.hstack(
+        [on_bound.any(axis=1) & ~on_bound.all(axis=1), binding[1:-1] & ~(binding[:-2] & binding[2:])]
+    )
+    return np.where(
+        sets_in.any(axis=1),
+        3.0,
+        np.where(binding[1:-1].any(axis=1), 4.0, max(2.0 * iterate.mesh.degree - 2, 1)),
+    )
 
 
 def free_gap(iterate: Iterate, errors: Estimate) -> Array:
@@ -52,5 +58,9 @@ def pinned_gap(iterate: Iterate, errors: Estimate) -> Array:
 
 def suspects(errors: Estimate) -> Array:
     """Parts for when the check fails although the estimates are small: halve the worst by each of them."""
-    worst = [part >= 0.1 * part.max() for part in (errors.cost, errors.drift, errors.violation, errors.caution) if part.max() > 0]
+    worst = [
+        part >= 0.1 * part.max()
+        for part in (errors.cost, errors.drift, errors.violation, errors.caution)
+        if part.max() > 0
+    ]
     return 1 + np.any(worst or [np.ones(len(errors.cost), bool)], axis=0)

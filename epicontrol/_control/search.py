@@ -67,7 +67,9 @@ def _alike(task: Task, one: Iterate, other: Iterate) -> bool:
 
 def _at_best(task: Task, iterate: Iterate) -> float:
     errors = estimate(task, iterate)
-    return iterate.objective - min(_CLOSE + float(errors.cost.sum() + errors.gap.sum()), 0.3) * task.cost_size(iterate)
+    return iterate.objective - min(
+        _CLOSE + float(errors.cost.sum() + errors.gap.sum()), 0.3
+    ) * task.cost_size(iterate)
 
 
 def _accepted(task: Task, result: Verified) -> Verified:

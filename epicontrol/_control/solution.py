@@ -1,9 +1,7 @@
-"""The result of `solve`, and reading saved results back."""
+"""The result of `solve`."""
 
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,11 +12,8 @@ from epicontrol._control.check import Check
 from epicontrol._control.feasibility import IMPLIED, with_compartments_kept_nonnegative
 from epicontrol._control.optimise import Verified
 from epicontrol._control.switches import switching_times
-from epicontrol._errors import ProblemError, located
 from epicontrol._model.model import Model
-from epicontrol._problem.files import load
 from epicontrol._problem.problem import Problem
-from epicontrol._simulation import record
 from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.run import Run
 from epicontrol._simulation.trajectory import Trajectory
@@ -73,24 +68,35 @@ class Solution(Trajectory):
     @cached_property
     def switching_times(self) -> dict[str, list[float]]:
         """For each control, when it jumps, reaches a bound or leaves one."""
-        return {name: switching_times(self._policy, j) for j, name in enumerate(self.problem._equations.controls)}
+        return {
+            name: switching_times(self._policy, j) for j, name in enumerate(self.problem._equations.controls)
+        }
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        sensitivities = pd.Series(self.sensitivities, name="sensitivity", dtype=float).rename_axis("parameter")
+        sensitivities = pd.Series(self.sensitivities, name="sensitivity", dtype=float).rename_axis(
+            "parameter"
+        )
         return super()._tables() | {"costates": self.costates, "sensitivities": sensitivities.to_frame()}
 
     def _summary(self) -> dict[str, Any]:
-        found = {key: getattr(self, key) for key in ("shadow_prices", "switching_times", "local_optima", "warnings")}
+        found = {
+            key: getattr(self, key)
+            for key in ("shadow_prices", "switching_times", "local_optima", "warnings")
+        }
         return super()._summary() | {"check": asdict(self.check), **found}
 
     def _record(self) -> dict[str, Any]:
         findings = self._findings
-        return super()._record() | {"kind": "solution", "tolerance": findings.tolerance, "multipliers": findings.forcing._asdict()}
+        return super()._record() | {
+            "kind": "solution",
+            "tolerance": findings.tolerance,
+            "multipliers": findings.forcing._asdict(),
+        }
 
     def _overview(self) -> pd.DataFrame:
         rows = [(f"shadow price: {name}", price) for name, price in self.shadow_prices.items()]
-        rows += [(f"check: {name.replace('_', ' ')}", float(f"{value:.2g}")) for name, value in asdict(self.check).items()]
-        return pd.concat([super()._overview(), pd.DataFrame(rows, columns=["quantity", "value"])], ignore_index=True)
+        prices = [pd.DataFrame(rows, columns=["quantity", "value"])] if rows else []
+        return pd.concat([super()._overview(), *prices, self.check._rows()], ignore_index=True)
 
 
 def solution_from(problem: Problem, optima: list[Verified], tolerance: float, report_all: bool) -> Solution:
@@ -100,12 +106,16 @@ def solution_from(problem: Problem, optima: list[Verified], tolerance: float, re
     times = mesh.times(mesh.rule.points)
     masses = multipliers.ceilings.reshape(times.size, -1)
     phases = np.repeat(mesh.middles, times.shape[1])
-    forcing = Forcing(times.ravel(), phases, masses, multipliers.objectives, multipliers.overall, multipliers.totals)
+    forcing = Forcing(
+        times.ravel(), phases, masses, multipliers.objectives, multipliers.overall, multipliers.totals
+    )
     costs = distinct_costs(optima, tolerance)
     notes = growth_warning(best.run)
     if report_all and len(costs) > 1:
         listed = ", ".join(f"{cost:.6g}" for cost in costs)
-        notes.append(f"the starts reached {len(costs)} different local optima, with costs {listed}; this is the best")
+        notes.append(
+            f"the starts reached {len(costs)} different local optima, with costs {listed}; this is the best"
+        )
     findings = _Findings(best.check, shadow_prices(best), costs, notes, tolerance, forcing)
     return Solution(problem, best.run.policy, findings, best.run)
 
@@ -113,9 +123,17 @@ def solution_from(problem: Problem, optima: list[Verified], tolerance: float, re
 def shadow_prices(optimum: Verified) -> dict[str, float]:
     model, multipliers = optimum.run.model, optimum.iterate.multipliers
     assert multipliers
-    prices = dict(zip(model.path.names, model.path.sign * multipliers.ceilings.sum(axis=(0, 1))[: len(model.path.names)]))
+    prices = dict(
+        zip(
+            model.path.names, model.path.sign * multipliers.ceilings.sum(axis=(0, 1))[: len(model.path.names)]
+        )
+    )
     prices |= zip(model.overall.names, model.overall.sign * multipliers.overall)
-    return {name: float(-model.sense * prices[name]) for name in model.equations.constraints if not name.startswith(IMPLIED)}
+    return {
+        name: float(-model.sense * prices[name])
+        for name in model.equations.constraints
+        if not name.startswith(IMPLIED)
+    }
 
 
 def distinct_costs(optima: list[Verified], tolerance: float) -> list[float]:
@@ -139,26 +157,7 @@ def growth_warning(run: Run) -> list[str]:
     ]
 
 
-def load_result(folder: str | PathLike[str]) -> Trajectory:
-    """Read back a Trajectory or a Solution that `save` or `--out` wrote."""
-    path = Path(folder) / "result.json"
-    with located(path):
-        content = record.read(path)
-    problem = load(Path(folder) / "problem.toml")
-    with located(path):
-        try:
-            result = _restored(problem, content)
-        except (KeyError, TypeError, ValueError, IndexError) as error:
-            raise ProblemError(f"not a saved trajectory or solution, or damaged ({error!r})") from None
-        if not np.isclose(result.cost, content["cost"], rtol=1e-6, atol=1e-12):
-            raise ProblemError("the policy does not give the recorded cost; was problem.toml changed?")
-    return result
-
-
-def _restored(problem: Problem, content: dict[str, Any]) -> Trajectory:
-    policy = Policy.from_record(content["policy"])
-    if content["kind"] == "trajectory":
-        return Trajectory(problem, policy)
+def restored_solution(problem: Problem, policy: Policy, content: dict[str, Any]) -> Solution:
     forcing = Forcing(**{key: np.array(value, float) for key, value in content["multipliers"].items()})
     found = {key: content[key] for key in ("shadow_prices", "local_optima", "warnings", "tolerance")}
     return Solution(problem, policy, _Findings(check=Check(**content["check"]), forcing=forcing, **found))

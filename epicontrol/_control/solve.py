@@ -9,7 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol._control.feasibility import feasible_run, require_feasible_start, with_compartments_kept_nonnegative
+from epicontrol._control.feasibility import (
+    feasible_run,
+    require_feasible_start,
+    with_compartments_kept_nonnegative,
+)
 from epicontrol._control.ipopt import Setback, Settings
 from epicontrol._control.optimise import Verified
 from epicontrol._control.search import attempts, optima_from, scattered
@@ -50,6 +54,7 @@ def solve(
 
 
 def solve_quietly(problem: Problem, settings: Settings, starts: int = 1, guess: Any = None) -> Solution:
+    require_solvable(problem)
     with located(problem._origin):
         optima = find_optima(problem._equations, settings, starts, guess)
     return solution_from(problem, optima, settings.tolerance, report_all=starts > 1)
@@ -71,7 +76,9 @@ def make_settings(
     if degree not in range(1, 10):
         raise ProblemError(f"degree must be a whole number from 1 to 9, not {degree!r}")
     deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
-    return Settings(tolerance, int(degree), _checked_mesh(mesh), ipopt or {}, deadline, progress or (lambda _: None))
+    return Settings(
+        tolerance, int(degree), _checked_mesh(mesh), ipopt or {}, deadline, progress or (lambda _: None)
+    )
 
 
 def _checked_mesh(mesh: Any) -> Any:
@@ -82,12 +89,14 @@ def _checked_mesh(mesh: Any) -> Any:
     raise ProblemError("mesh must be a number of intervals from 1 to 100,000, or their increasing edges")
 
 
-def find_optima(equations: Equations, settings: Settings, starts: int = 1, guess: Any = None) -> list[Verified]:
+def find_optima(
+    equations: Equations, settings: Settings, starts: int = 1, guess: Any = None
+) -> list[Verified]:
     """The verified local optima, best first."""
     if not isinstance(starts, numbers.Integral) or not 1 <= starts <= 1000:
         raise ProblemError(f"starts must be a whole number from 1 to 1000, not {starts!r}")
     model = with_compartments_kept_nonnegative(Model(equations))
-    _require_solvable(model)
+    _require_sound_peaks(model)
     survey = Survey(model, settings)
     require_feasible_start(survey)
     runs = [probe.run for probe in survey.starts()]
@@ -113,16 +122,23 @@ def _second_starts(survey: Survey, settings: Settings, runs: list[Run]) -> list[
     return list(dict.fromkeys([feasible or survey.best, *runs, *scattered(survey, 2)]))
 
 
-def _require_solvable(model: Model) -> None:
-    equations = model.equations
-    if not equations.terms:
-        raise ProblemError("there is nothing to optimise; add [minimize] or [maximize]")
-    if not equations.controls:
-        raise ProblemError("there is nothing to choose; add [controls], or use simulate")
+def require_solvable(problem: Problem) -> None:
+    with located(problem._origin):
+        if not problem._equations.terms:
+            raise ProblemError("there is nothing to optimise; add [minimize] or [maximize]")
+        if not problem._equations.controls:
+            raise ProblemError("there is nothing to choose; add [controls], or use simulate")
+
+
+def _require_sound_peaks(model: Model) -> None:
     # A peak is found by pressing a ceiling down on it, which fails if anything pulls the ceiling up.
     pulls = model.outer_gradient(1.0)[:, model.totals.numel() - model.peaks.numel() :]
-    entries = ["the objective"] * model.objectives.numel() + [f"constraints.{name}" for name in model.overall.names]
-    for entry, pull, equal in zip(entries, pulls, [False] * model.objectives.numel() + list(model.overall.equal)):
+    entries = ["the objective"] * model.objectives.numel() + [
+        f"constraints.{name}" for name in model.overall.names
+    ]
+    for entry, pull, equal in zip(
+        entries, pulls, [False] * model.objectives.numel() + list(model.overall.equal)
+    ):
         if (pull < 0).any() or equal and pull.any():
             raise ProblemError(f"{entry}: a peak can be pushed down or capped, but not pushed up or fixed")
 

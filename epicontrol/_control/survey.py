@@ -65,17 +65,27 @@ class Survey:
     def levels(self, effort: Array | float) -> Array:
         """Each control at a share of the way from off to its far bound; geometrically if there is none."""
         model = self.model
-        far = np.where(model.upper - model.off >= model.off - model.lower, model.upper, model.lower) - model.off
+        far = (
+            np.where(model.upper - model.off >= model.off - model.lower, model.upper, model.lower) - model.off
+        )
         unbounded = np.sign(far) * _UNBOUNDED ** (2 * np.sqrt(effort) - 1) * (np.asarray(effort) > 0)
-        return np.clip(model.off + np.where(np.isinf(far), unbounded, np.nan_to_num(far) * effort), model.lower, model.upper)
+        return np.clip(
+            model.off + np.where(np.isinf(far), unbounded, np.nan_to_num(far) * effort),
+            model.lower,
+            model.upper,
+        )
 
     def _policies(self) -> Iterator[Policy]:
         model, schedule = self.model, self.model.schedule
-        ends = np.unique(schedule.earliest_end + (schedule.horizon - schedule.earliest_end) * np.array([0.03, 0.2, 0.5, 1]))
+        ends = np.unique(
+            schedule.earliest_end + (schedule.horizon - schedule.earliest_end) * np.array([0.03, 0.2, 0.5, 1])
+        )
         settings = [self.levels(effort) for effort in _EFFORTS]
         # A control that is off in mid-range can also be turned the other way.
         if ((model.lower < model.off) & (model.off < model.upper)).any():
-            settings += [np.clip(2 * model.off - level, model.lower, model.upper) for level in settings[1:6:2]]
+            settings += [
+                np.clip(2 * model.off - level, model.lower, model.upper) for level in settings[1:6:2]
+            ]
         for end in ends[::-1]:
             for values in dict.fromkeys(map(tuple, settings)):
                 yield Policy.constant(model, np.array(values), end)

@@ -24,7 +24,12 @@ class System:
         # Without logarithms, a bound keeps the optimiser from curing an outbreak with negative infections.
         self.nonnegative = chained & (not use_logs)
         self.y = self.coordinates.symbols
-        original = [model.rate[self.kept.tolist()], model.integrands, model.finals, column([model.path.excess, model.peaks])]
+        original = [
+            model.rate[self.kept.tolist()],
+            model.integrands,
+            model.finals,
+            column([model.path.excess, model.peaks]),
+        ]
         rate, self.integrands, self.finals, self.ceilings = ca.substitute(
             original, [model.x[self.kept.tolist()]], [self.coordinates.states]
         )
@@ -61,14 +66,19 @@ class System:
         slope = ca.gradient(running + ca.dot(costates, self.rate), u)
         push = ca.gradient(ca.dot(prices, self.ceilings), u)
         curvature = ca.diag(ca.jacobian(slope + push, u))
-        return Compiled([*self.inputs, costates, weights, prices], [self.rate, running, self.ceilings, slope, curvature, push])
+        return Compiled(
+            [*self.inputs, costates, weights, prices],
+            [self.rate, running, self.ceilings, slope, curvature, push],
+        )
 
     def kernel(self, name: str, moving: bool) -> Kernel:
         """`dynamics`, `ceilings` or `finals` at one point. Its time and step are variables if `moving`."""
         if (name, moving) not in self._kernels:
             t, y, u, constants = self.inputs
             step = ca.SX.sym("step")
-            output = step * column([self.rate, self.integrands]) if name == "dynamics" else getattr(self, name)
+            output = (
+                step * column([self.rate, self.integrands]) if name == "dynamics" else getattr(self, name)
+            )
             inputs = ([y, u, t, step], [constants]) if moving else ([y, u], [t, step, constants])
             self._kernels[name, moving] = Kernel(column(inputs[0]), column(inputs[1]), output)
         return self._kernels[name, moving]

@@ -15,7 +15,10 @@ def declare_states(program: Program, task: Task, guess: Iterate) -> Linear:
     system, degree = task.system, guess.mesh.degree
     initial = system.coordinates.of(task.model.x0[system.kept])
     values = np.vstack([initial, guess.coordinates[:, 1:].reshape(-1, len(initial))])
-    lower, upper = np.where(system.nonnegative, 0.0, np.full(values.shape, -np.inf)), np.full(values.shape, np.inf)
+    lower, upper = (
+        np.where(system.nonnegative, 0.0, np.full(values.shape, -np.inf)),
+        np.full(values.shape, np.inf),
+    )
     lower[0] = upper[0] = initial
     chain = np.arange(len(guess.mesh))[:, None] * degree + np.arange(degree + 1)
     places = program.variables(values, lower, upper)[chain][..., None]
@@ -38,7 +41,9 @@ def declare_controls(program: Program, task: Task, guess: Iterate) -> Linear:
                 periods = model.schedule.windows[control].period(mesh.middles[chosen])
                 _, first, owner = np.unique(periods, return_index=True, return_inverse=True)
                 values = values[first]
-            bounds = {Shape.OFF: (off, off), Shape.LOWER: (low, low), Shape.UPPER: (high, high)}.get(shape, (low, high))
+            bounds = {Shape.OFF: (off, off), Shape.LOWER: (low, low), Shape.UPPER: (high, high)}.get(
+                shape, (low, high)
+            )
             own = program.variables(values / size, bounds[0] / size, bounds[1] / size)
             places[chosen, :, control, : basis.shape[1]] = own[owner, None]
             weights[chosen, :, control, : basis.shape[1]] = size * basis
@@ -62,4 +67,6 @@ def declare_timing(program: Program, task: Task, guess: Iterate) -> Linear:
     along = (mesh.times(mesh.rule.points) - times[arc, None]) / span
     share = np.broadcast_to(mesh.lengths[:, None] / span, along.shape)
     weights = end * np.stack([np.stack([1 - along, along], -1), np.stack([-share, share], -1)], -2)
-    return Linear(np.broadcast_to(np.stack([knots[arc], knots[arc + 1]], -1)[:, None, None], weights.shape), weights)
+    return Linear(
+        np.broadcast_to(np.stack([knots[arc], knots[arc + 1]], -1)[:, None, None], weights.shape), weights
+    )

@@ -1,5 +1,6 @@
 """A problem's equations as CasADi expressions of time, states and controls."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -75,12 +76,30 @@ class Model:
 
     def _limits(self, at_every_instant: bool) -> Limits:
         chosen: dict[str, Constraint] = {
-            name: c for name, c in self.equations.constraints.items() if c.at_every_instant == at_every_instant
+            name: c
+            for name, c in self.equations.constraints.items()
+            if c.at_every_instant == at_every_instant
         }
         sign = np.array([-1.0 if c.relation == ">=" else 1.0 for c in chosen.values()])
         bound = self._symbols.column(c.bound for c in chosen.values())
         excess = (self._symbols.column(c.quantity for c in chosen.values()) - bound) * ca.DM(sign)
-        return Limits(list(chosen), excess, bound, np.array([c.relation == "==" for c in chosen.values()], bool), sign)
+        return Limits(
+            list(chosen), excess, bound, np.array([c.relation == "==" for c in chosen.values()], bool), sign
+        )
+
+    def shifted(self, shift: Array) -> "Model":
+        """The same compiled model at other values of the free parameters, which must move no jump."""
+        other = copy.copy(self)
+        other.x0, other.schedule, other.positive = (
+            self.settings.once(shift)[0],
+            self.schedule.shifted(shift),
+            self.positive,
+        )
+        return other
+
+    def expression(self, node: Node) -> ca.SX:
+        """A part of one of the problem's own expressions."""
+        return self._symbols(node)
 
     def compile(self, *outputs: ca.SX) -> Compiled:
         return Compiled(self.inputs, outputs)
@@ -92,19 +111,25 @@ class Model:
     @cached_property
     def instant(self) -> Compiled:
         """What a run needs of each instant: rates, integrands, finals, peaks, and the path constraints."""
-        return self.compile(self.rate, self.integrands, self.finals, self.peaks, self.path.excess, self.path.bound)
+        return self.compile(
+            self.rate, self.integrands, self.finals, self.peaks, self.path.excess, self.path.bound
+        )
 
     @cached_property
     def outcome(self) -> Compiled:
         """What follows from the totals: terms, objectives and overall constraints, and their gradients."""
         objectives, excess = self.objectives, self.overall.excess
         gradients = [ca.jacobian(output, self.totals) for output in (objectives, excess)]
-        return Compiled([self.totals, self.inputs[-1]], [self.terms, objectives, excess, self.overall.bound, *gradients])
+        return Compiled(
+            [self.totals, self.inputs[-1]], [self.terms, objectives, excess, self.overall.bound, *gradients]
+        )
 
     def outer_gradient(self, totals: Array | float) -> Array:
         """The derivatives of the objectives, then of the overall constraints, with respect to the totals."""
         gradients = self.outcome.once(totals, 0.0)[4:]
-        return np.concatenate(gradients).reshape(self.objectives.numel() + len(self.overall.names), self.totals.numel())
+        return np.concatenate(gradients).reshape(
+            self.objectives.numel() + len(self.overall.names), self.totals.numel()
+        )
 
     @cached_property
     def infected(self) -> Array:

@@ -1,5 +1,6 @@
 """The times at which a problem jumps or bends, and the inputs that stay fixed between them."""
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -32,17 +33,25 @@ class Window(NamedTuple):
 class Schedule:
     def __init__(self, equations: Equations, symbols: Symbols) -> None:
         self._series = list(equations.series.values())
-        self._symbols = symbols
+        self._symbols, self._shift = symbols, np.zeros(symbols.shift.numel())
         # Each event is a time followed by its derivatives with respect to the free parameters.
         self.ends = np.array([self._event(node) for node in equations.horizon])
         self.earliest_end, self.horizon = map(float, self.ends[:, 0])
-        events = [np.pad(np.array(s.times)[:, None], ((0, 0), (0, symbols.shift.numel()))) for s in self._series]
+        events = [
+            np.pad(np.array(s.times)[:, None], ((0, 0), (0, symbols.shift.numel()))) for s in self._series
+        ]
         self.windows = [self._window(c.start, c.stop, c.hold, events) for c in equations.controls.values()]
         for difference in symbols.time_events:
             events.append(self._roots(difference, np.concatenate([self.ends, *events])[:, 0]))
         self.events = np.concatenate([self.ends[:0], *events])
         self.jumps = merged(self.events[:, 0], self.horizon)[1:-1]
         limits.require_at_most(len(self.jumps), limits.JUMPS, "jumps in time")
+
+    def shifted(self, shift: Array) -> "Schedule":
+        """A copy whose constants carry these shifts of the free parameters. Its jumps stay where they are."""
+        other = copy.copy(self)
+        other._shift = shift
+        return other
 
     @property
     def midpoints(self) -> Array:
@@ -56,23 +65,30 @@ class Schedule:
     def constants(self, phases: Array, widths: Array | float = 0.0) -> Array:
         """One row of constant inputs for each piece, given a time inside it."""
         count = len(self._series)
-        rows = np.zeros((len(phases), 1 + 2 * count + self._symbols.shift.numel() + len(self._symbols.widths)))
+        rows = np.zeros(
+            (len(phases), 1 + 2 * count + self._symbols.shift.numel() + len(self._symbols.widths))
+        )
         rows[:, 0] = phases
         for place, series in enumerate(self._series):
             times, values = np.array(series.times), np.array(series.values)
             at = np.clip(np.searchsorted(times, phases, side="right") - 1, 0, len(times) - 2)
             slope = (np.diff(values) / np.diff(times))[at] * (series.interpolation == "linear")
             rows[:, 1 + place], rows[:, 1 + count + place] = values[at] - slope * times[at], slope
-        rows[:, rows.shape[1] - len(self._symbols.widths) :] = widths
+        rows[:, 1 + 2 * count :][:, : len(self._shift)] = self._shift
+        rows[:, 1 + 2 * count + len(self._shift) :] = widths
         return rows
 
     def _event(self, node: Node | None, default: float = 0.0) -> Array:
         time, shift = ca.SX(default) if node is None else self._symbols(node), self._symbols.shift
         if time.is_constant():
             return np.concatenate([[float(time)], np.zeros(shift.numel())])
-        return np.concatenate(Compiled([shift], [time, ca.gradient(time, shift)]).once(np.zeros(shift.numel())))
+        return np.concatenate(
+            Compiled([shift], [time, ca.gradient(time, shift)]).once(np.zeros(shift.numel()))
+        )
 
-    def _window(self, start: Node | None, stop: Node | None, hold: Node | None, events: list[Array]) -> Window:
+    def _window(
+        self, start: Node | None, stop: Node | None, hold: Node | None, events: list[Array]
+    ) -> Window:
         first, last, length = self._event(start), self._event(stop, math.inf), self._event(hold)
         first = first * (first[0] >= 0)
         periods = math.ceil((min(last[0], self.horizon) - first[0]) / length[0]) if hold else 1

@@ -9,7 +9,17 @@ from epicontrol._errors import ProblemError, located, unknown
 from epicontrol._problem import limits, schema
 from epicontrol._problem.equations import Constraint, Control, Equations, Transfer
 from epicontrol._problem.evaluate import to_number
-from epicontrol._problem.groups import Bindings, Key, Resolver, add, base_name, elements, parse_key, pick, tidy_groups
+from epicontrol._problem.groups import (
+    Bindings,
+    Key,
+    Resolver,
+    add,
+    base_name,
+    elements,
+    parse_key,
+    pick,
+    tidy_groups,
+)
 from epicontrol._problem.parser import TOTALS, Node, names_in, number, parse, parse_relation, reference, walk
 from epicontrol._problem.text import plain
 
@@ -27,7 +37,11 @@ def resolve_alone(equations: Equations, text: str, overall: bool) -> Node:
     """An expression given outside the problem, with a value for the whole run or for each instant."""
     flows = {base_name(part.flow) for part in equations.transfers}
     node = Resolver(equations.groups, equations.shapes, flows).resolve(parse(schema.check_quantity(text)), {})
-    return _check_overall(node, _constants(equations.parameters, equations.definitions)) if overall else _check_instant(node)
+    return (
+        _check_overall(node, _constants(equations.parameters, equations.definitions))
+        if overall
+        else _check_instant(node)
+    )
 
 
 class _Expansion:
@@ -66,7 +80,9 @@ class _Expansion:
     def each(self, section: str, read: Callable[[Any, Bindings], T]) -> dict[str, T]:
         """Apply `read` to every element of a section. An entry for one element overrides its group's."""
         result: dict[str, T] = {}
-        for text, value in sorted(getattr(self.problem, section).items(), key=lambda e: self.is_element(section, e[0])):
+        for text, value in sorted(
+            getattr(self.problem, section).items(), key=lambda e: self.is_element(section, e[0])
+        ):
             with located(f"{section}.{text}"):
                 key = self.key(section, text)
                 self.repeats = self.size(key.groups)
@@ -102,7 +118,9 @@ class _Expansion:
         node = self.instant(value, bindings)
         for name in names_in(node):
             if (home := self.sections[base_name(name)]) != "parameters":
-                raise ProblemError(f"only numbers and parameters may appear here, and '{name}' belongs to {home}")
+                raise ProblemError(
+                    f"only numbers and parameters may appear here, and '{name}' belongs to {home}"
+                )
         return node
 
     def equations(self) -> Equations:
@@ -121,10 +139,14 @@ class _Expansion:
             horizon=horizon,
             parameters=parameters,
             values=self.values,
-            series=self.each("series", lambda series, _: _check_series(series, to_number(horizon[1], self.values))),
+            series=self.each(
+                "series", lambda series, _: _check_series(series, to_number(horizon[1], self.values))
+            ),
             states=states,
             infected=self.infected(states),
-            controls=self.each("controls", lambda control, bindings: self.control(control, bindings, horizon[1])),
+            controls=self.each(
+                "controls", lambda control, bindings: self.control(control, bindings, horizon[1])
+            ),
             definitions=definitions,
             reported=list(written),
             transfers=[part._replace(flow=name) for name, parts in flows.items() for part in parts],
@@ -140,7 +162,10 @@ class _Expansion:
 
     def horizon(self) -> tuple[Node, Node]:
         with located("horizon"):
-            low, high = self.constant(self.problem.horizon.min, {}), self.constant(self.problem.horizon.max, {})
+            low, high = (
+                self.constant(self.problem.horizon.min, {}),
+                self.constant(self.problem.horizon.max, {}),
+            )
             if to_number(high, self.values) <= 0:
                 raise ProblemError("must be positive")
             if not 0 <= to_number(low, self.values) <= to_number(high, self.values):
@@ -180,7 +205,9 @@ class _Expansion:
         if not sources:
             raise ProblemError("`rate` is per head of `from`; a flow with no `from` needs `flux`")
         rate = self.instant(flow.rate, bindings)
-        return [Transfer("", name, target, Node("chain", (rate, reference(name)), ("*",))) for name in sources]
+        return [
+            Transfer("", name, target, Node("chain", (rate, reference(name)), ("*",))) for name in sources
+        ]
 
     def control(self, control: schema.Control, bindings: Bindings, horizon: Node) -> Control:
         nodes, values = {}, {}
@@ -198,7 +225,9 @@ class _Expansion:
         if self.problem.minimize and self.problem.maximize:
             raise ProblemError("give [minimize] or [maximize], not both; a term may carry a minus sign")
         section = "maximize" if self.problem.maximize else "minimize"
-        return self.each(section, lambda value, bindings: _check_overall(self.tree(value, bindings), self.constants))
+        return self.each(
+            section, lambda value, bindings: _check_overall(self.tree(value, bindings), self.constants)
+        )
 
     def constraint(self, text: str, bindings: Bindings) -> Constraint:
         node = self.resolver.resolve(parse_relation(text), bindings, self.repeats)

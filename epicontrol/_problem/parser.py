@@ -217,7 +217,11 @@ class _Parser:
 
     def call(self, function: str) -> Node:
         if function not in _CALLS:
-            raise unknown("function", function, _CALLS) if function != "ln" else unknown("function", "ln", ["log"])
+            raise (
+                unknown("function", function, _CALLS)
+                if function != "ln"
+                else unknown("function", "ln", ["log"])
+            )
         args = [self.expression()]
         if function == "sum":
             return self.summation(args[0])

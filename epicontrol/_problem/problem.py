@@ -40,7 +40,9 @@ class Problem:
         with located(origin):
             data = as_data(keys)
             if (version := data.pop("format", FORMAT)) != FORMAT:
-                raise ProblemError(f"format: this release reads format {FORMAT}, not {version!r}; upgrade epicontrol")
+                raise ProblemError(
+                    f"format: this release reads format {FORMAT}, not {version!r}; upgrade epicontrol"
+                )
             inline_files(data, folder)
             vars(self).update(_data=data, _origin=origin, _equations=expand(validated(Schema, data)))
 
@@ -78,7 +80,9 @@ class Problem:
         return read_problem, (self._data, self._origin, Path())
 
     def __repr__(self) -> str:
-        counts = (f"{len(getattr(self._equations, key))} {key}" for key in ("states", "controls", "constraints"))
+        counts = (
+            f"{len(getattr(self._equations, key))} {key}" for key in ("states", "controls", "constraints")
+        )
         return f"<Problem {self.title!r}: {', '.join(counts)}>"
 
     @property
@@ -123,7 +127,10 @@ class Problem:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a problem file that stands alone: tables read from other files are written into it."""
-        write_text(Path(path), tomli_w.dumps({"format": FORMAT, **self._data}))
+        write_text(Path(path), self._toml())
+
+    def _toml(self) -> str:
+        return tomli_w.dumps({"format": FORMAT, **self._data})
 
     def _overridden(self, values: dict[str, Any]) -> dict[str, Any]:
         groups = tidy_groups(validated(Schema, self._data).groups)
@@ -134,7 +141,9 @@ class Problem:
             written = {old: parse_key(old, groups) for old in parameters}
             whole = [old for old, k in written.items() if k.name == key.name and not k.is_element]
             if not whole or not targets <= set(self._equations.values):
-                raise unknown("parameter", text, self._equations.values if whole else [k.name for k in written.values()])
+                raise unknown(
+                    "parameter", text, self._equations.values if whole else [k.name for k in written.values()]
+                )
             for old, k in written.items():
                 if k.name == key.name and k.is_element and (k == key or not key.is_element):
                     del parameters[old]

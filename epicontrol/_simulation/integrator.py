@@ -32,21 +32,36 @@ def lsoda(rate: Callable[..., Array], start: Array, times: Array, **options: obj
 
 
 class Integrator:
-    """Integrates the states and, after them, the integrals. Time runs from 0 within each piece."""
+    """Integrates the states and, after them, the integrals and any `extra` values. Time runs from 0 within each piece."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, extra: ca.SX | None = None, extra_rates: ca.SX | None = None) -> None:
         self.model = model
         controls, integrals = len(model.controls), model.integrands.numel()
-        elapsed, origin, centre, radius = (ca.SX.sym(name) for name in ("elapsed", "origin", "centre", "radius"))
+        elapsed, origin, centre, radius = (
+            ca.SX.sym(name) for name in ("elapsed", "origin", "centre", "radius")
+        )
         coefficients = [ca.SX.sym("coefficient", controls) for _ in range(ORDER)]
         lower, upper = ca.SX.sym("lower", controls), ca.SX.sym("upper", controls)
         u = coefficients[-1]
         for coefficient in reversed(coefficients[:-1]):
             u = u * ((origin + elapsed - centre) / radius) + coefficient
+        values, rates = ([], []) if extra is None else ([extra], [extra_rates])
         at_time = column([origin + elapsed, ca.fmin(ca.fmax(u, lower), upper)])
-        self._rate = ca.substitute(column([model.rate, model.integrands]), column([model.t, model.u]), at_time)
-        self._y = column([model.x, ca.SX.sym("integral", integrals)])
-        self._inputs = [elapsed, self._y, origin, centre, radius, lower, upper, model.inputs[-1], *coefficients]
+        self._rate = ca.substitute(
+            column([model.rate, model.integrands, *rates]), column([model.t, model.u]), at_time
+        )
+        self._y = column([model.x, ca.SX.sym("integral", integrals), *values])
+        self._inputs = [
+            elapsed,
+            self._y,
+            origin,
+            centre,
+            radius,
+            lower,
+            upper,
+            model.inputs[-1],
+            *coefficients,
+        ]
         self._derivative = InPlace(self._inputs, self._rate)
         self._first_setting = 1 + self._y.numel()
 
@@ -115,7 +130,9 @@ class Integrator:
 
         try:
             atol = rtol * np.where(sizes > 0, sizes, 1.0)
-            lsoda(watched, start, np.array([0, length]), rtol=rtol, atol=atol, hmax=length / 2000, mxstep=20_000)
+            lsoda(
+                watched, start, np.array([0, length]), rtol=rtol, atol=atol, hmax=length / 2000, mxstep=20_000
+            )
         except Breakdown:
             pass
         return float(last[0]), np.asarray(last[1])  # type: ignore[arg-type]

@@ -38,7 +38,9 @@ class Policy:
         """One row of controls per time. At a jump it is the value after it, unless `pieces` say otherwise."""
         pieces = self.piece_at(times) if pieces is None else pieces
         left, right = self.edges[pieces], self.edges[pieces + 1]
-        powers = ((2 * times - left - right) / (right - left))[:, None] ** np.arange(self.coefficients.shape[1])
+        powers = ((2 * times - left - right) / (right - left))[:, None] ** np.arange(
+            self.coefficients.shape[1]
+        )
         return np.clip(np.einsum("tp,tpc->tc", powers, self.coefficients[pieces]), self.lower, self.upper)
 
     def jumps(self) -> Array:
@@ -47,7 +49,10 @@ class Policy:
         return self.at(self.edges[1:-1], pieces) - self.at(self.edges[1:-1], pieces - 1)
 
     def to_record(self) -> dict[str, Any]:
-        bounds = {key: [v if np.isfinite(v) else None for v in getattr(self, key).tolist()] for key in ("lower", "upper")}
+        bounds = {
+            key: [v if np.isfinite(v) else None for v in getattr(self, key).tolist()]
+            for key in ("lower", "upper")
+        }
         return {"edges": self.edges.tolist(), "coefficients": self.coefficients.tolist(), **bounds}
 
     @classmethod

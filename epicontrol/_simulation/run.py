@@ -43,17 +43,26 @@ class Run:
         middles = (self.edges[:-1] + self.edges[1:]) / 2
         self._policy_pieces = policy.piece_at(middles)
         self._constants = model.schedule.constants(middles)
-        self._starts = [np.concatenate([model.x0, np.zeros(model.integrands.numel())])]
+        self._starts = [self._first_values()]
         self._sizes = [np.abs(self._starts[0])]
         self._integrate()
+
+    def _first_values(self) -> Array:
+        return np.concatenate([self.model.x0, np.zeros(self.model.integrands.numel())])
+
+    def _carried_over(self, piece: int, values: Array) -> Array:
+        """What the next piece starts from, given the values at the end of this one."""
+        return values
 
     def _integrate(self) -> None:
         times, values = [], []
         for piece, (left, right) in enumerate(zip(self.edges, self.edges[1:])):
-            count = max(self.accuracy.samples_per_piece, int(self.accuracy.samples * (right - left) / self.policy.end))
+            count = max(
+                self.accuracy.samples_per_piece, int(self.accuracy.samples * (right - left) / self.policy.end)
+            )
             times.append(np.linspace(left, right, count + 1))
             values.append(self._advance(piece, times[-1]))
-            self._starts.append(values[-1][-1])
+            self._starts.append(self._carried_over(piece, values[-1][-1]))
             self._sizes.append(np.maximum(self._sizes[-1], np.abs(values[-1]).max(axis=0)))
         self.pieces = np.repeat(np.arange(len(times)), [len(part) for part in times])
         self.times = np.concatenate(times)
@@ -87,7 +96,9 @@ class Run:
             piece = pieces[chosen[0]]
             left, right = self.edges[piece : piece + 2]
             # LSODA cannot take a first step as short as rounding.
-            wanted = np.where(times[chosen] - left < 1e-13 * (right - left), left, np.minimum(times[chosen], right))
+            wanted = np.where(
+                times[chosen] - left < 1e-13 * (right - left), left, np.minimum(times[chosen], right)
+            )
             grid, back = np.unique(np.concatenate([[left, right], wanted]), return_inverse=True)
             values[chosen] = self._advance(piece, grid)[back[2:]]
         return values
@@ -108,8 +119,15 @@ class Run:
             return float(self.times[values.argmax()]), float(values.max())
         # The parabola through three samples says which hump is the highest; a closer look then measures it.
         before, here, after = values[:-2], values[1:-1], values[2:]
-        hump = (here >= before) & (here >= after) & (2 * here > before + after) & (self.pieces[:-2] == self.pieces[2:])
-        gain = np.divide((after - before) ** 2, 8 * (2 * here - before - after), out=np.zeros(len(here)), where=hump)
+        hump = (
+            (here >= before)
+            & (here >= after)
+            & (2 * here > before + after)
+            & (self.pieces[:-2] == self.pieces[2:])
+        )
+        gain = np.divide(
+            (after - before) ** 2, 8 * (2 * here - before - after), out=np.zeros(len(here)), where=hump
+        )
         best = int((values + np.pad(gain, 1)).argmax())
         times, pieces = [], []
         for left in range(max(best - 2, 0), min(best + 2, len(values) - 1)):

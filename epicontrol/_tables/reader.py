@@ -37,7 +37,9 @@ def read_table(
         data = read_bytes(Path(source), limits.TABLE_BYTES)
         if data.startswith(b"\xd0\xcf\x11\xe0"):
             raise ProblemError("the old .xls format is not read; save the file as .xlsx or CSV")
-        rows, delimiter = (_sheet_rows(data, sheet), "") if data[:4] == b"PK\3\4" else _text_rows(decode(data, encoding))
+        rows, delimiter = (
+            (_sheet_rows(data, sheet), "") if data[:4] == b"PK\3\4" else _text_rows(decode(data, encoding))
+        )
         limits.require_at_most(sum(len(row.cells) for row in rows), limits.TABLE_CELLS, "cells")
         header, body = _find_header([row for row in rows if any(row.cells)])
     return Table(str(source), header, body, delimiter, decimal, dates)
@@ -78,9 +80,13 @@ def _sheet_rows(data: bytes, name: str | None) -> list[Row]:
         raise ProblemError(f"not a readable .xlsx workbook ({error})") from None
     if not sheets:
         raise unknown("sheet", name, book.sheetnames)
-    filled = [title for title, rows in sheets.items() if any(isinstance(c, Exact) for r in rows for c in r.cells)]
+    filled = [
+        title for title, rows in sheets.items() if any(isinstance(c, Exact) for r in rows for c in r.cells)
+    ]
     if len(filled) > 1:
-        raise ProblemError(f"several sheets hold numbers ({', '.join(filled)}); choose one with the option `sheet`")
+        raise ProblemError(
+            f"several sheets hold numbers ({', '.join(filled)}); choose one with the option `sheet`"
+        )
     return sheets[filled[0]] if filled else max(sheets.values(), key=len)
 
 
@@ -118,7 +124,9 @@ def _regularity(text: str, delimiter: str) -> tuple[bool, float]:
     except ProblemError:
         return False, 0.0
     cells = [cell for row in body for cell in row.cells if cell]
-    return True, sum(map(is_value, cells)) / len(cells) + (len(header) > 1) * (0.5 if delimiter != " " else -0.01)
+    return True, sum(map(is_value, cells)) / len(cells) + (len(header) > 1) * (
+        0.5 if delimiter != " " else -0.01
+    )
 
 
 def _width(row: Row) -> int:

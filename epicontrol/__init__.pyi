@@ -1,0 +1,35 @@
+from . import formulas as formulas
+from ._analysis.bifurcation import bifurcation as bifurcation
+from ._analysis.bifurcation import phase_portrait as phase_portrait
+from ._analysis.equilibria import equilibria as equilibria
+from ._analysis.reproduction_number import disease_free_state as disease_free_state
+from ._analysis.reproduction_number import effective_r as effective_r
+from ._analysis.reproduction_number import elasticities as elasticities
+from ._analysis.reproduction_number import next_generation_matrix as next_generation_matrix
+from ._analysis.reproduction_number import r0 as r0
+from ._analysis.reproduction_number import threshold as threshold
+from ._control.solution import Solution as Solution
+from ._control.solve import solve as solve
+from ._errors import EpicontrolWarning as EpicontrolWarning
+from ._errors import InfeasibleError as InfeasibleError
+from ._errors import ProblemError as ProblemError
+from ._errors import SolveError as SolveError
+from ._export import export_table as export_table
+from ._problem.files import load as load
+from ._problem.problem import Problem as Problem
+from ._report.report import report as report
+from ._simulation.trajectory import Trajectory as Trajectory
+from ._simulation.trajectory import simulate as simulate
+from ._stochastic.gillespie import simulate_stochastic as simulate_stochastic
+from ._stochastic.master import master_equation as master_equation
+from ._studies.compare import compare as compare
+from ._studies.fitting.fit import fit as fit
+from ._studies.pareto import pareto as pareto
+from ._studies.reproduce import reproduce as reproduce
+from ._studies.robust import solve_robust as solve_robust
+from ._studies.samples import spread as spread
+from ._studies.saved import load_result as load_result
+from ._studies.strategies import strategies as strategies
+from ._studies.sweep import sweep as sweep
+
+__version__: str

@@ -1,0 +1,3 @@
+from epicontrol._cli import main
+
+main()

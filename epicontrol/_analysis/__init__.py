@@ -1,0 +1,1 @@
+"""What comes before control: reproduction numbers, equilibria and their stability."""

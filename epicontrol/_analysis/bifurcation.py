@@ -1,0 +1,128 @@
+"""Equilibria along a parameter or a control, and phase portraits."""
+
+import itertools
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from epicontrol._analysis.equilibria import Equilibrium, as_table, equilibria_of
+from epicontrol._analysis.field import Field
+from epicontrol._errors import ProblemError, located, unknown
+from epicontrol._model.pointwise import Array
+from epicontrol._problem.groups import base_name
+from epicontrol._problem.problem import Problem, require_problem
+from epicontrol._problem.text import plain
+from epicontrol._tabulated import Tabulated
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Bifurcation(Tabulated):
+    """`table` has a row for each equilibrium at each value."""
+
+    _name = "bifurcation"
+
+    def __init__(self, problem: Problem, name: str, found: list[tuple[float, Equilibrium]]) -> None:
+        self.problem, self._varied, self._found = problem, name, found
+        self.table = as_table([equilibrium for _, equilibrium in found])
+        self.table.insert(
+            0, name if name not in self.table else f"{name} (varied)", [value for value, _ in found]
+        )
+
+    def plot(self, state: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """One state (the first infected one by default) along the values; stable solid, unstable dashed."""
+        from epicontrol._drawing.analysis import draw_branches
+        from epicontrol._drawing.runs import total
+
+        equations = self.problem._equations
+        state = state or base_name([*equations.infected, *equations.states][0])
+        states = pd.DataFrame([each.state for _, each in self._found], columns=list(equations.states))
+        points = pd.DataFrame(
+            {
+                "value": [value for value, _ in self._found],
+                "level": total(states, state),
+                "stable": [each.stable for _, each in self._found],
+                "face": [
+                    (row[equations.infected or slice(None)] > 0).to_numpy().tobytes()
+                    for _, row in states.iterrows()
+                ],
+            }
+        )
+        return draw_branches(points, self._varied, f"{state} at equilibrium", ax)
+
+
+def bifurcation(
+    problem: Problem, name: str, values: Iterable[float], controls: Mapping[str, float] | None = None
+) -> Bifurcation:
+    """The equilibria at each value of a parameter or of a constant control."""
+    require_problem(problem)
+    equations, name = problem._equations, plain(name)
+    known = [*equations.controls, *equations.values]
+    if name not in known and name not in map(base_name, known):
+        raise unknown("control or parameter", name, known)
+    found: list[tuple[float, Equilibrium]] = []
+    previous: list[Equilibrium] = []
+    for value in values:
+        with located(problem._origin):
+            if base_name(name) in map(base_name, equations.controls):
+                field = Field(problem, {**(controls or {}), name: value})
+            else:
+                field = Field(problem.with_parameters(**{name: value}), controls)
+        previous = equilibria_of(field, [each.state.fillna(0).to_numpy() for each in previous])
+        found += [(float(value), each) for each in previous]
+    if not found:
+        raise ProblemError(f"no equilibrium was found at any of the values of {name}")
+    field.warn_if_time_matters()
+    return Bifurcation(problem, name, found)
+
+
+def phase_portrait(
+    problem: Problem, x: str, y: str, controls: Mapping[str, float] | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """Orbits in the plane of two states, with the problem's own orbit and the equilibria.
+
+    The other states start at their initial values, adjusted to keep conserved totals. Where they act on the
+    two, the picture is a projection and orbits may cross.
+    """
+    from epicontrol._drawing.analysis import draw_orbits
+
+    with located(getattr(problem, "_origin", "")):
+        field = Field(problem, controls)
+        for name in (x, y):
+            if plain(name) not in field.model.states:
+                raise unknown("state", name, field.model.states)
+        plane = [field.model.states.index(plain(name)) for name in (x, y)]
+        if plane[0] == plane[1]:
+            raise ProblemError("a phase portrait needs two different states")
+    times = field.model.schedule.horizon * np.linspace(0, 1, 1500) ** 2
+    own, found = field.follow(field.x0, times), equilibria_of(field, [])
+    marks = [(each.state.to_numpy()[plane], each.stable) for each in found]
+    seen = np.vstack(
+        [field.x0[plane], *(mark for mark, _ in marks), *([] if own is None else [own[:, plane]])]
+    )
+    low, high = np.minimum(np.nanmin(seen, axis=0), 0), np.nanmax(seen, axis=0)
+    high = np.where(high > low, high, field.sizes[plane])
+    shares = itertools.product([0.1, 0.3, 0.5, 0.7, 0.9], [0.02, 0.4, 0.8, 1.2])
+    starts = (_placed(field, plane, low + (high - low) * np.array(share)) for share in shares)
+    orbits = [field.follow(start, times, rtol=1e-7) for start in starts if start is not None]
+    return draw_orbits(
+        [orbit[:, plane] for orbit in orbits if orbit is not None],
+        None if own is None else own[:, plane],
+        marks,
+        (x, y),
+        ax,
+    )
+
+
+def _placed(field: Field, plane: list[int], point: Array) -> Array | None:
+    """A full state with these two values and the initial totals; None if that needs a negative compartment."""
+    state, others = field.x0.copy(), ~np.isin(np.arange(len(field.x0)), plane)
+    state[plane] = point
+    if field.laws[:, others].any():
+        state[others] += np.linalg.lstsq(field.laws[:, others], field.laws @ (field.x0 - state), rcond=None)[
+            0
+        ]
+    return None if (state < -1e-9 * field.sizes)[field.model.positive].any() else state

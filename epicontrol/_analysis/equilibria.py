@@ -1,0 +1,119 @@
+"""`equilibria`: the steady states of a model under constant controls, and their stability."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import null_space
+
+from epicontrol._analysis.disease_free import disease_free
+from epicontrol._analysis.field import Field
+from epicontrol._analysis.roots import find_roots, is_same
+from epicontrol._errors import ProblemError, located
+from epicontrol._model.pointwise import Array
+from epicontrol._problem.problem import Problem
+from epicontrol._tabulated import joined
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium:
+    state: pd.Series
+    """A state that only tallies something, and goes on growing, is NaN."""
+    eigenvalues: Array
+    """Largest real part first, without the zeros that conserved totals add."""
+    stable: bool
+    kind: str
+    """"disease-free", "boundary" (some infections absent) or "endemic"; empty if `infected` is not given."""
+    isolated: bool
+    """False if this stands for a continuum of equilibria, as the disease-free states of a closed SIR model."""
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name}={value:.6g}" for name, value in self.state.items() if value)
+        return f"<{'stable' if self.stable else 'unstable'} {self.kind} equilibrium: {values or 'all zero'}>"
+
+    def _repr_html_(self) -> str:
+        return str(as_table([self]).to_html(index=False))
+
+
+def equilibria(problem: Problem, controls: Mapping[str, float] | None = None) -> list[Equilibrium]:
+    """The non-negative equilibria that a numerical search finds, in order of rising infection.
+
+    Conserved totals keep their initial values. The search cannot prove that there are no others.
+    """
+    with located(getattr(problem, "_origin", "")):
+        field = Field(problem, controls)
+    field.warn_if_time_matters()
+    return equilibria_of(field, [])
+
+
+def equilibria_of(field: Field, hints: list[Array]) -> list[Equilibrium]:
+    try:
+        free = [disease_free(field)]
+    except ProblemError:
+        free = []  # none is declared, or infection is imported
+    roots = find_roots(field, [field.x0, *free, *hints])
+    roots = free + [root for root in roots if not any(is_same(field, root, other) for other in free)]
+    found, patterns, infected = [], set(), field.model.infected
+    for root in roots:
+        equilibrium, pattern = _classified(field, root), (root[infected] > 0).tobytes()
+        if equilibrium.isolated or pattern not in patterns:
+            found.append(equilibrium)
+        if not equilibrium.isolated:
+            patterns.add(pattern)
+
+    def order(equilibrium: Equilibrium) -> tuple[float, ...]:
+        state = np.nan_to_num(equilibrium.state.to_numpy())
+        return float(f"{state[infected].sum():.8g}"), float(f"{state.sum():.8g}"), *-state
+
+    return sorted(found, key=order)
+
+
+def _classified(field: Field, root: Array) -> Equilibrium:
+    rates, jacobian = (part[0] for part in field.linearised(root))
+    kept, sizes = ~field.counters, field.sizes[~field.counters]
+    # Only moves that keep the conserved totals count.
+    basis = null_space(field.laws[:, kept] * sizes) if field.laws.size else np.eye(kept.sum())
+    matrix = basis.T @ (jacobian[np.ix_(kept, kept)] * sizes / sizes[:, None]) @ basis
+    eigenvalues = np.linalg.eigvals(matrix) if np.isfinite(matrix).all() else np.full(len(matrix), np.nan)
+    eigenvalues = eigenvalues[np.argsort(-eigenvalues.real, kind="stable")].astype(complex)
+    rounding = 1e-11 * np.abs(eigenvalues).max(initial=0)
+    is_zero = np.abs(eigenvalues) <= rounding
+    present = root[field.model.infected & kept] > 0
+    # A class that only a control fills, such as quarantine, may be empty at an endemic state.
+    kind = (
+        ""
+        if not present.size
+        else "disease-free"
+        if not present.any()
+        else "boundary"
+        if _can_be_invaded(field, root, jacobian)
+        else "endemic"
+    )
+    state = pd.Series(np.where(field.counters & (rates != 0), np.nan, root), index=field.model.states)
+    return Equilibrium(
+        state, eigenvalues, bool((eigenvalues.real[~is_zero] < -rounding).all()), kind, not is_zero.any()
+    )
+
+
+def _can_be_invaded(field: Field, root: Array, jacobian: Array) -> bool:
+    """Whether an absent infected state could take part in transmission."""
+    absent = field.model.infected & (root == 0)
+    generic = field.linearised(np.where(root > 0, root, 1e-3 * field.sizes))[1][0]
+    return bool(
+        ((generic < 0) & ~np.eye(len(root), dtype=bool))[:, absent].any()
+        or (np.diag(jacobian)[absent] > 0).any()
+    )
+
+
+def as_table(found: list[Equilibrium]) -> pd.DataFrame:
+    return pd.DataFrame(
+        [
+            joined(
+                {"kind": each.kind, "stable": each.stable, "isolated": each.isolated},
+                {"largest_real_part": each.eigenvalues.real.max() if each.eigenvalues.size else np.nan},
+                (each.state.to_dict(), "state"),
+            )
+            for each in found
+        ]
+    )

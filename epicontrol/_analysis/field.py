@@ -1,0 +1,141 @@
+"""A model's vector field under constant controls, with time frozen at 0."""
+
+import numbers
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+from scipy.linalg import null_space
+from scipy.sparse.csgraph import connected_components
+
+from epicontrol._errors import EpicontrolWarning, ProblemError
+from epicontrol._model.model import Model
+from epicontrol._model.pointwise import Array, Compiled, InPlace, column, involves, used_by
+from epicontrol._problem.problem import Problem, require_problem
+from epicontrol._simulation.given import by_control, require_within_bounds
+from epicontrol._simulation.integrator import lsoda
+
+
+class Field:
+    """`free` names parameters whose shifts `move` may change without compiling again."""
+
+    def __init__(
+        self, problem: Problem, controls: Mapping[str, float] | None, free: Sequence[str] = ()
+    ) -> None:
+        require_problem(problem)
+        self.model = model = Model(problem._equations, free)
+        self.given = by_control(model, {} if controls is None else controls)
+        for place, value in self.given.items():
+            if not isinstance(value, numbers.Real):
+                raise ProblemError(
+                    f"control '{model.controls[place]}': this analysis needs a constant, not {value!r:.40}"
+                )
+            require_within_bounds(model, place, np.array([float(value)]))
+        jacobian = ca.jacobian(model.rate, model.x)
+        self._rate, self._both = model.compile(model.rate), model.compile(model.rate, jacobian)
+        self._quick_rate, self._quick_jacobian = (
+            InPlace(model.inputs, model.rate),
+            InPlace(model.inputs, jacobian),
+        )
+        self.move(np.zeros(len(free)))
+
+    def move(self, shift: Array) -> None:
+        self.x0, _, _, self.u = self.model.settings.once(shift)
+        self.u[list(self.given)] = list(self.given.values())
+        self.constants = self.model.schedule.shifted(shift).constants(np.zeros(1))[0]
+
+    def warn_if_time_matters(self) -> None:
+        model = self.model
+        if involves(
+            model.rate, column([model.t, model.inputs[-1][: 1 + 2 * len(model.equations.series)]])
+        ).any():
+            message = "the equations change in time; this analysis holds them as they are at t = 0"
+            warnings.warn(message, EpicontrolWarning, stacklevel=3)
+
+    def evaluate(self, function: Compiled, x: Array) -> list[Array]:
+        return function(0.0, np.atleast_2d(x), self.u, self.constants)
+
+    def rates(self, x: Array) -> Array:
+        """One row of rates for each row of states."""
+        return self.evaluate(self._rate, x)[0]
+
+    def linearised(self, x: Array) -> tuple[Array, Array]:
+        rates, jacobians = self.evaluate(self._both, x)
+        return rates, jacobians.reshape(len(rates), len(self.x0), len(self.x0))
+
+    def follow(
+        self, start: Array, times: Array, moving: Array | None = None, rtol: float = 1e-9
+    ) -> Array | None:
+        """The states at `times`, with those not `moving` held; None if the integration fails."""
+        chosen = np.flatnonzero(np.ones(len(start), bool) if moving is None else moving)
+        point = np.concatenate([[0.0], start, self.u, self.constants])
+
+        def value(y: Array, function: InPlace) -> Array:
+            point[1 + chosen] = y
+            function.argument[:] = point
+            function.run()
+            return function.result
+
+        def jacobian(y: Array, _: float) -> Array:
+            return np.nan_to_num(
+                value(y, self._quick_jacobian).reshape(len(start), -1)[np.ix_(chosen, chosen)]
+            )
+
+        course = np.tile(start, (len(times), 1))
+        if chosen.size:
+            options = {
+                "Dfun": jacobian,
+                "rtol": rtol,
+                "atol": 1e-6 * rtol * self.sizes[chosen],
+                "mxstep": 20_000,
+            }
+            if (
+                values := lsoda(
+                    lambda y, _: value(y, self._quick_rate)[chosen], start[chosen], times, **options
+                )
+            ) is None:
+                return None
+            course[:, chosen] = values
+        return course
+
+    @cached_property
+    def sizes(self) -> Array:
+        """A rough size for each state: that of the largest initial state it is joined to by flows."""
+        sizes = np.abs(self.x0)
+        for members in self.populations:
+            sizes[members] = sizes[members].max()
+        small = self.model.infected | (sizes == 0)
+        return np.where(small & (sizes < 1e-2 * sizes.max()) | (sizes == 0), sizes.max() or 1.0, sizes)
+
+    @cached_property
+    def populations(self) -> list[Array]:
+        """The sets of states that flows join."""
+        count, labels = connected_components(self.links, directed=False)
+        return [np.flatnonzero(labels == label) for label in range(count)]
+
+    @cached_property
+    def links(self) -> Array:
+        """[source, target]: whether a flow joins two states."""
+        place = {name: number for number, name in enumerate(self.model.states)}
+        links = np.zeros((len(place),) * 2, bool)
+        for part in self.model.equations.transfers:
+            if part.source and part.target:
+                links[place[part.source], place[part.target]] = True
+        return links
+
+    @cached_property
+    def laws(self) -> Array:
+        """Rows of weights whose sums over the states never change. Found from the rates at random states."""
+        count = len(self.x0)
+        rates = self.rates(self.sizes * np.random.default_rng(0).uniform(0.05, 1, (2 * count + 20, count)))
+        rates = rates[np.isfinite(rates).all(axis=1)]
+        norms = np.where(rates.any(axis=0), np.abs(rates).max(axis=0, initial=0), 1.0)
+        laws = null_space(rates / norms, rcond=1e-12).T if len(rates) >= count else np.zeros((0, count))
+        return np.where(np.abs(laws) < 1e-11, 0, laws) / norms
+
+    @cached_property
+    def counters(self) -> Array:
+        """States that only tally something: no rate depends on them and no conserved total holds them."""
+        return ~used_by(self.model.rate, self.model.x) & ~self.laws.any(axis=0)

@@ -1,0 +1,117 @@
+"""A search for the non-negative zeros of a vector field.
+
+An equilibrium lies on a face of the orthant that the flow cannot leave. Each such face is searched on its own,
+by Newton's method in logarithms, which can neither go negative nor fall back to a smaller face's equilibrium.
+"""
+
+import numpy as np
+
+from epicontrol._analysis.field import Field
+from epicontrol._model.pointwise import Array
+
+_MOST_FACES = 64
+_STARTS = 24
+_ITERATIONS = 80
+
+
+def find_roots(field: Field, hints: list[Array]) -> list[Array]:
+    """The distinct zeros found. `hints` are states from which to start as well."""
+    rng, found = np.random.default_rng(0), list[Array]()
+    for face in _faces(field):
+        starts = field.sizes * 10 ** rng.uniform(-5, 0.5, (_STARTS, len(face)))
+        starts[::2] = field.sizes * 10 ** rng.uniform(-1.5, 0.5, starts[::2].shape)
+        signed = np.where(field.model.positive, 1, rng.choice([-1, 1], starts.shape))
+        starts = (
+            np.vstack([*(np.maximum(hint, 1e-9 * field.sizes) for hint in hints), starts * signed]) * face
+        )
+        # Where the flow goes from here is often near an equilibrium, even one that it only circles.
+        course = field.follow(
+            np.abs(starts[-2]), field.model.schedule.horizon * np.array([0, 1, 10, 100]), face, 1e-5
+        )
+        if course is not None:
+            starts = np.vstack([starts, np.maximum(course[1:], 1e-9 * field.sizes) * face])
+        for root in _newton(field, face, np.where(field.counters, field.x0, starts)):
+            if (root >= 0)[~field.counters].all() and not any(is_same(field, root, other) for other in found):
+                found.append(root)
+    return found
+
+
+def is_same(field: Field, one: Array, other: Array) -> bool:
+    return bool((np.abs(one - other) <= 1e-5 * np.abs(one) + 1e-11 * field.sizes)[~field.counters].all())
+
+
+def _faces(field: Field) -> list[Array]:
+    """The sets of states that can be above zero together at rest, smallest first, and the set of all."""
+    factors = 10 ** np.random.default_rng(0).uniform(-7, 3, (64, len(field.x0)))
+    points, signed = field.sizes * factors, ~field.model.positive & ~field.counters
+
+    def settled(face: Array) -> Array:
+        while (
+            fed := (np.nan_to_num(field.rates(points[:4] * face)) != 0).any(axis=0) & ~face & ~field.counters
+        ).any():
+            face = face | fed
+        # A state that only ever falls is zero at rest, unless something feeds it.
+        while (
+            doomed := (field.rates(points * face) < 0).all(axis=0)
+            & face
+            & ~signed
+            & ~_is_fed(field, points[0] * face)
+        ).any():
+            face = face & ~doomed
+        return face
+
+    faces = [settled(signed)]
+    known = {faces[0].tobytes()}
+    for face in faces:
+        for state in np.flatnonzero(~face & ~field.counters) if len(faces) < _MOST_FACES else ():
+            larger = settled(face | (np.arange(len(face)) == state))
+            if larger.tobytes() not in known:
+                known.add(larger.tobytes())
+                faces.append(larger)
+    whole = settled(~field.counters)
+    return faces[:_MOST_FACES] + [whole] * (not any((face == whole).all() for face in faces[:_MOST_FACES]))
+
+
+def _is_fed(field: Field, point: Array) -> Array:
+    return np.diag(field.rates(point * (1 - np.eye(len(point))))) > 0
+
+
+def _newton(field: Field, face: Array, x: Array) -> list[Array]:
+    """Gauss-Newton from each row of `x`, on the rates per head and the conserved totals."""
+    logged, roots = field.model.positive[face], []
+    for _ in range(_ITERATIONS):
+        with np.errstate(all="ignore"):
+            residuals, slopes = _scaled_system(field, face, x)
+        alive = np.isfinite(residuals).all(axis=1) & np.isfinite(slopes).all(axis=(1, 2))
+        alive &= (np.abs(x) < 1e12 * field.sizes).all(axis=1) & (x > 1e-14 * field.sizes)[:, face][
+            :, logged
+        ].all(axis=1)
+        done = alive & (np.abs(residuals).max(axis=1, initial=0) < 1e-12)
+        roots += [
+            np.where(~field.model.positive & (np.abs(root) < 1e-11 * field.sizes), 0.0, root)
+            for root in x[done]
+        ]
+        x, residuals, slopes = (part[alive & ~done] for part in (x, residuals, slopes))
+        if not len(x) or not face.any():
+            break
+        steps = -(np.linalg.pinv(slopes, rcond=1e-13) @ residuals[..., None])[..., 0]
+        steps = np.where(logged, steps.clip(-2, 2), steps)
+        x[:, face] = np.where(
+            logged, x[:, face] * np.exp(steps * logged), x[:, face] + steps * field.sizes[face]
+        )
+    return roots
+
+
+def _scaled_system(field: Field, face: Array, x: Array) -> tuple[Array, Array]:
+    """Residuals relative to the turnover behind them, and their derivatives in the search's coordinates."""
+    rates, jacobians = field.linearised(x)
+    logged = field.model.positive[face]
+    stretch = np.where(logged, x[:, face], field.sizes[face])[:, None, :]
+    rates, slopes = rates[:, face], jacobians[:, face][:, :, face] * stretch
+    turnover = np.abs(slopes).sum(axis=2) + np.abs(rates)
+    slopes = slopes - np.eye(face.sum()) * (rates * logged)[:, None, :]
+    laws = field.laws
+    residuals = np.hstack([rates, (x - field.x0) @ laws.T])
+    sizes = np.hstack([turnover, (np.abs(x) + np.abs(field.x0)) @ np.abs(laws.T)])
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    return residuals / sizes, np.concatenate([slopes, laws[:, face] * stretch], axis=1) / sizes[..., None]

@@ -1,0 +1,46 @@
+"""The command line. Commands import the numerical libraries only when they run, so that help is instant."""
+
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from epicontrol._cli import analysis, basics, studies
+from epicontrol._errors import EpicontrolWarning, ProblemError, SolveError
+
+_COMMANDS = [
+    basics.list_, basics.show, basics.simulate, basics.solve,
+    studies.sweep, studies.compare, studies.reproduce,
+    analysis.analyze, analysis.bifurcation, analysis.portrait, analysis.stochastic, analysis.fit,
+    studies.strategies, studies.pareto, studies.robust, studies.spread, studies.report,
+]  # fmt: skip
+
+
+def _application() -> typer.Typer:
+    app = typer.Typer(
+        add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
+    )
+    app.callback(invoke_without_command=True)(basics.top)
+    for command in _COMMANDS:
+        app.command(command.__name__.rstrip("_"))(command)
+    return app
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main() -> None:
+    """Exit with 0 when done, 1 without a verified result, 2 on bad input and 130 when interrupted."""
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", dict)(errors="backslashreplace")  # a console may lack Greek letters
+    with warnings.catch_warnings(action="default", category=EpicontrolWarning):
+        warnings.showwarning = _show_warning
+        try:
+            _application()(prog_name="epicontrol")
+        except (ProblemError, SolveError) as error:
+            print(f"error: {error}", file=sys.stderr)
+            sys.exit(2 if isinstance(error, ProblemError) else 1)
+        except KeyboardInterrupt:
+            sys.exit(130)

@@ -1,0 +1,95 @@
+"""list, show, simulate and solve."""
+
+import json
+import sys
+from typing import Annotated
+
+import typer
+
+import epicontrol as ec
+from epicontrol._cli import options as o
+from epicontrol._cli.output import Output, spinner
+from epicontrol._errors import located
+from epicontrol._problem.catalogue import titles
+
+
+def top(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+    """Verified optimal control of epidemic models. Start with: epicontrol solve dengue"""
+    if version:
+        print(f"epicontrol {ec.__version__}")
+        raise typer.Exit
+
+
+def list_(as_json: o.Json = False) -> None:
+    """List the shipped problems."""
+    known = titles()
+    if as_json:
+        print(json.dumps([{"name": name, "title": title} for name, title in known.items()], indent=1))
+    else:
+        print("\n".join(f"{name:{max(map(len, known))}}  {title}" for name, title in known.items()))
+
+
+def show(source: o.Source, as_json: o.Json = False, encoding: o.Encoding = None) -> None:
+    """Print a problem's file, to read or to start your own from."""
+    from epicontrol._problem.files import find, read_source
+
+    problem = ec.load(source, encoding=encoding)
+    if as_json:
+        print(json.dumps(problem._data, indent=1))
+        return
+    with located(source):
+        # A problem file is UTF-8 whatever the console's code page is.
+        sys.stdout.buffer.write(read_source(find(source), encoding).encode())
+
+
+def simulate(
+    source: o.Source,
+    scenario: o.Scenario = None,
+    settings: o.Set = None,
+    control: o.Control = None,
+    policy: o.Policy = None,
+    encoding: o.Encoding = None,
+    as_json: o.Json = False,
+    form: o.Format = None,
+    out: o.Out = None,
+) -> None:
+    """Run a model with its controls off, or given as numbers or expressions of t."""
+    output = Output(as_json, form, out)
+    run = ec.simulate(o.load(source, scenario, settings, encoding), o.given_policy(control, policy))
+    states = (
+        run.states.agg(["max"])
+        .T.set_axis(["largest"], axis=1)
+        .assign(final=run.states.iloc[-1])
+        .rename_axis("state")
+    )
+    output.save(run.save)
+    output.show(run._summary() | {"states": states}, {run.problem.title: run._overview(), "States": states})
+
+
+def solve(
+    source: o.Source,
+    scenario: o.Scenario = None,
+    settings: o.Set = None,
+    tolerance: o.Tolerance = 1e-6,
+    time_limit: o.TimeLimit = None,
+    starts: Annotated[int, typer.Option(help="The number of starting policies.")] = 1,
+    encoding: o.Encoding = None,
+    as_json: o.Json = False,
+    form: o.Format = None,
+    out: o.Out = None,
+) -> None:
+    """Find and verify the optimal policy."""
+    output, problem = Output(as_json, form, out), o.load(source, scenario, settings, encoding)
+    with spinner() as progress:
+        solution = ec.solve(problem, tolerance, time_limit, starts=starts, progress=progress)
+    controls = (
+        solution.controls.agg(["min", "max"])
+        .T.set_axis(["smallest", "largest"], axis=1)
+        .rename_axis("control")
+    )
+    controls = controls.mask(controls.abs() < 1e-7 * controls.abs().max(axis=None), 0.0)
+    controls["switches at"] = [
+        ", ".join(f"{time:.5g}" for time in times[:6]) + ", ..." * (len(times) > 6)
+        for times in solution.switching_times.values()
+    ]
+    output.result(solution, {problem.title: solution._overview(), "Controls": controls})

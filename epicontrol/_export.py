@@ -1,0 +1,59 @@
+"""Tables as CSV, Markdown and LaTeX. Users' text stays text in each."""
+
+import re
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from epicontrol._errors import unknown
+from epicontrol._writing import as_csv, with_index, write_text
+
+_EXTENSIONS = {".csv": "csv", ".md": "markdown", ".tex": "latex"}
+
+
+def export_table(table: Any, path: str | PathLike[str]) -> None:
+    """Write a DataFrame, or a result's `.table`, in the format of the path's ending: .csv, .md or .tex."""
+    path = Path(path)
+    if path.suffix.lower() not in _EXTENSIONS:
+        raise unknown("file ending", path.suffix, _EXTENSIONS)
+    frame = pd.DataFrame(table) if isinstance(table, pd.DataFrame | pd.Series) else table.table
+    write_text(path, FORMATS[_EXTENSIONS[path.suffix.lower()]](frame))
+
+
+def cell_text(value: Any) -> str:
+    if value is None or value is pd.NA or isinstance(value, float) and value != value:
+        return ""
+    return f"{value:.7g}" if isinstance(value, float) else " ".join(str(value).split())
+
+
+def as_cells(table: pd.DataFrame) -> tuple[pd.DataFrame, list[bool]]:
+    """Every cell as text, and for each column whether it holds numbers."""
+    table = with_index(table)
+    numeric = [
+        pd.api.types.is_numeric_dtype(kind) and not pd.api.types.is_bool_dtype(kind) for kind in table.dtypes
+    ]
+    return table.astype(object).map(cell_text).rename(columns=cell_text), numeric
+
+
+def as_markdown(table: pd.DataFrame) -> str:
+    cells, numeric = as_cells(table)
+    rows = [
+        [re.sub(r"[\\`*_\[\]<>|$&~]", r"\\\g<0>", text) for text in row]
+        for row in (cells.columns, *cells.to_numpy())
+    ]
+    rows.insert(1, ["---:" if right else ":---" for right in numeric])
+    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+
+
+def as_latex(table: pd.DataFrame) -> str:
+    cells, numeric = as_cells(table)
+    styler = cells.style.hide().format(escape="latex").format_index(escape="latex", axis=1)
+    text = styler.to_latex(hrules=True, column_format="".join("r" if right else "l" for right in numeric))
+    # These print as other signs in LaTeX's default font; a row that starts with [ or * is read as an option.
+    text = text.replace("<", r"\textless{}").replace(">", r"\textgreater{}").replace("|", r"\textbar{}")
+    return re.sub(r"(?m)^(?=[\[*])", "{}", text)
+
+
+FORMATS = {"csv": as_csv, "markdown": as_markdown, "latex": as_latex}

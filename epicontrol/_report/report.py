@@ -1,0 +1,100 @@
+"""`report`: solve a problem and write it up."""
+
+import base64
+import io
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib.pyplot as plt
+import pandas as pd
+from matplotlib.figure import Figure
+
+from epicontrol._analysis.reproduction_number import r0
+from epicontrol._control.solution import Solution
+from epicontrol._errors import ProblemError
+from epicontrol._export import as_cells
+from epicontrol._problem.problem import Problem, require_problem
+from epicontrol._report.mathml import formula, symbol
+from epicontrol._simulation import record
+from epicontrol._simulation.trajectory import Trajectory, simulate, uncontrolled
+from epicontrol._studies.compare import compare, solve_job
+from epicontrol._writing import write_text
+
+
+def report(
+    problem: Problem, path: str | PathLike[str], *, tolerance: float = 1e-6, time_limit: float | None = None
+) -> None:
+    """Write one HTML page, which needs no other file, with the model, its optimal policy and the evidence for it."""
+    require_problem(problem)
+    equations = problem._equations
+    run = (
+        solve_job(problem, tolerance, time_limit)
+        if equations.controls and equations.terms
+        else simulate(problem)
+    )
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    page = environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8")).render(
+        **_description(problem, run),
+        **_scenarios(problem, isinstance(run, Solution), tolerance, time_limit),
+        run=run,
+        solved=isinstance(run, Solution),
+        warnings=[message[0].upper() + message[1:] for message in getattr(run, "warnings", [])],
+        costs=_costs(run) if equations.terms else None,
+        policy_figure=_embedded(run.plot()),
+        r0=_r0_sentence(problem),
+        versions=record.versions(),
+        as_cells=as_cells,
+        formula=formula,
+        symbol=symbol,
+    )
+    write_text(Path(path), page)
+
+
+def _description(problem: Problem, run: Trajectory) -> dict[str, Any]:
+    return {
+        "problem": problem,
+        "title": problem.title or "Optimal control report",
+        "toml": problem._toml(),
+        "parameters": problem.parameter_values.rename_axis("parameter").to_frame(),
+        "initial": run.states.iloc[0].rename("value").rename_axis("state").to_frame(),
+        "controls": pd.DataFrame(
+            [{"control": name, **control} for name, control in problem.controls.items()]
+        ),
+    }
+
+
+def _scenarios(problem: Problem, solved: bool, tolerance: float, time_limit: float | None) -> dict[str, Any]:
+    if not solved or not problem.scenarios:
+        return {"comparison": None}
+    comparison = compare(problem, tolerance=tolerance, time_limit=time_limit)
+    values = pd.DataFrame(
+        [dict(own) for own in problem.scenarios.values()],
+        index=pd.Index(list(problem.scenarios), name="scenario"),
+    )
+    return {"comparison": comparison, "comparison_figure": _embedded(comparison.plot()), "scenarios": values}
+
+
+def _costs(run: Trajectory) -> pd.DataFrame:
+    runs = (
+        {"optimal policy": run, **uncontrolled(run.problem, run.final_time)}
+        if isinstance(run, Solution)
+        else {"value": run}
+    )
+    columns = {label: [*each.terms.values(), each.cost] for label, each in runs.items()}
+    return pd.DataFrame({"term": [*run.terms, "total"], **columns})
+
+
+def _r0_sentence(problem: Problem) -> str:
+    try:
+        return f"With no control, R₀ = {r0(problem):.4g}, the spectral radius of the next-generation matrix."
+    except ProblemError as error:
+        return f"None is given: {str(error).removeprefix(f'{problem._origin}: ')}."
+
+
+def _embedded(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", dpi=150)
+    plt.close(figure)
+    return base64.b64encode(buffer.getvalue()).decode()

@@ -1,0 +1,1 @@
+"""The same flows as a jump process: each moves one head at a time."""

@@ -1,0 +1,162 @@
+"""Exact stochastic simulation, all runs at once: Gillespie's method, with thinning where rates vary in time."""
+
+import numbers
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from epicontrol._errors import ProblemError, located
+from epicontrol._model.pointwise import Array
+from epicontrol._problem import limits
+from epicontrol._problem.problem import Problem, require_problem
+from epicontrol._stochastic.process import JumpProcess
+from epicontrol._tabulated import Tabulated
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_WORK = 2e9  # events times flows over all runs: some minutes
+_OVERHEAD = 1000  # of one step, in those units
+_MOST_VALUES = 100_000_000
+_HEADROOM = 1.2  # of the bound on the total rate over a window
+
+
+class _BoundExceeded(Exception):
+    pass
+
+
+class Ensemble(Tabulated):
+    """Many stochastic runs. `counts[run, time, state]` holds them all, and `table` sums up their ends."""
+
+    _name = "ensemble"
+
+    def __init__(self, problem: Problem, times: Array, counts: Array, cases: Array, seed: int) -> None:
+        self.problem, self.times, self.counts, self.seed = problem, times, counts, seed
+        self._cases, self._states = cases, list(problem._equations.states)
+        self.mean = self._frame(counts.mean(axis=0))
+        ends = {f"{share:.0%}": np.quantile(counts[:, -1], share, axis=0) for share in (0.05, 0.5, 0.95)}
+        self.table = pd.DataFrame({"state": self._states, "final_mean": counts[:, -1].mean(axis=0), **ends})
+
+    def _frame(self, values: Array) -> pd.DataFrame:
+        return pd.DataFrame(values, index=pd.Index(self.times, name="time"), columns=self._states)
+
+    def run(self, number: int) -> pd.DataFrame:
+        """One run's states over time."""
+        return self._frame(self.counts[number])
+
+    def quantile(self, share: float) -> pd.DataFrame:
+        """Each state's quantile across the runs, over time."""
+        return self._frame(np.quantile(self.counts, share, axis=0))
+
+    def early_extinction(self, cases: float | None = None) -> float:
+        """The share of runs in which infection died out after at most `cases` new infections.
+
+        The default, the initial population to the power 2/3, parts minor outbreaks from major ones.
+        """
+        infected = np.isin(self._states, self.problem._equations.infected)
+        if not infected.any():
+            raise ProblemError(
+                'the problem does not say which states carry infection; add infected = ["I", ...]'
+            )
+        limit = self.counts[0, 0].sum() ** (2 / 3) if cases is None else cases
+        return float(np.mean(~self.counts[:, -1, infected].any(axis=1) & (self._cases <= limit)))
+
+    def plot(self, states: Sequence[str] | None = None, *, figure: "Figure | None" = None) -> "Figure":
+        """The median and the 50% and 90% bands of each state."""
+        from epicontrol._drawing.spread import draw_bands
+
+        return draw_bands(self.problem, self.times, self.counts, states, figure)
+
+    def _summary(self) -> dict[str, Any]:
+        extinction = self.early_extinction() if self.problem.infected else None
+        return {
+            "runs": len(self.counts),
+            "seed": self.seed,
+            "early_extinction": extinction,
+            "table": self.table,
+        }
+
+
+def simulate_stochastic(
+    problem: Problem, controls: Any = None, *, runs: int = 1000, seed: int = 0, times: Any = None
+) -> Ensemble:
+    """Exact runs of the flows as a jump process, recorded at `times`. `controls` are as for `simulate`."""
+    require_problem(problem)
+    if not (
+        isinstance(runs, numbers.Integral) and runs >= 1 and isinstance(seed, numbers.Integral) and seed >= 0
+    ):
+        raise ProblemError("runs must be a whole number from 1 up, and seed one from 0 up")
+    with located(problem._origin):
+        process = JumpProcess(problem, controls, times if times is None else np.append(0, times))
+        limits.require_at_most(
+            runs * len(process.times) * len(process.initial), _MOST_VALUES, "values to record"
+        )
+        _require_affordable(process, process.deterministic.integrals[0], runs)
+        for windows in (400, 4_000, 40_000) if process.varies else (1,):
+            try:
+                return Ensemble(problem, process.times, *_simulate(process, windows, runs, seed), seed)
+            except _BoundExceeded:
+                continue
+        raise ProblemError("a rate changes too abruptly in time to be bounded; write the change with `if`")
+
+
+def _require_affordable(process: JumpProcess, events: float, runs: int) -> None:
+    if events * (runs * len(process.changes) + _OVERHEAD) > _MOST_WORK:
+        raise ProblemError(
+            f"about {events:.2g} events in each of {runs} runs would take too long; use fewer runs or a smaller "
+            "population, or simulate, since chance matters little among so many"
+        )
+
+
+def _simulate(process: JumpProcess, windows: int, runs: int, seed: int) -> tuple[Array, Array]:
+    """Each step takes every unfinished run to its next candidate event, or to the end of its window."""
+    rng, infected = np.random.default_rng(seed), process.model.equations.infected
+    edges = process.model.schedule.edges(
+        process.edges[-1], np.append(process.edges, np.linspace(0, process.edges[-1], windows + 1))
+    )
+    slots = np.full(len(edges), -1)
+    slots[np.searchsorted((edges[:-1] + edges[1:]) / 2, process.times)] = np.arange(len(process.times))
+    is_case = np.array(
+        [
+            part.target in infected and part.source not in infected
+            for part in process.model.equations.transfers
+        ]
+    )
+    counts, cases = np.tile(process.initial, (runs, len(process.times), 1)), np.zeros(runs)
+    run, t, window, x = np.arange(runs), np.zeros(runs), np.zeros(runs, int), counts[:, 0].copy()
+    steps = 0
+    while run.size:
+        _require_affordable(process, (steps := steps + 1) / 3, run.size)
+        end = edges[window + 1]
+        phase = (edges[window] + end) / 2
+        rates = process.propensities(t, phase, x)
+        bound = _bound(process, rates, t, end, phase, x)
+        t = np.minimum(
+            t
+            + np.divide(
+                rng.exponential(size=run.size), bound, out=np.full(run.size, np.inf), where=bound > 0
+            ),
+            end,
+        )
+        cumulative = np.cumsum(process.propensities(t, phase, x) if process.varies else rates, axis=1)
+        if (cumulative[:, -1] > bound * (1 + 1e-9)).any():
+            raise _BoundExceeded
+        jump = (cumulative <= (rng.random(run.size) * bound)[:, None]).sum(axis=1)
+        fires = (t < end) & (jump < len(is_case))
+        x[fires] += process.changes[jump[fires]]
+        cases[run[fires]] += is_case[jump[fires]]
+        window += t == end
+        record = (t == end) & (slots[window] >= 0)
+        counts[run[record], slots[window[record]]] = x[record]
+        run, t, window, x = (part[window < len(edges) - 1] for part in (run, t, window, x))
+    return counts.astype(np.int64), cases
+
+
+def _bound(process: JumpProcess, rates: Array, t: Array, end: Array, phase: Array, x: Array) -> Array:
+    """At least the total rate from now to the end of the window, as long as nothing jumps."""
+    if not process.varies:
+        return rates.sum(axis=1)
+    later = [process.propensities(time, phase, x) for time in ((t + end) / 2, end)]
+    return _HEADROOM * np.max([rates, *later], axis=0).sum(axis=1)

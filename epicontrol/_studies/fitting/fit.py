@@ -1,0 +1,227 @@
+"""`fit` and its result."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from epicontrol._errors import EpicontrolWarning, ProblemError, SolveError, located, unknown
+from epicontrol._model.pointwise import Array
+from epicontrol._problem.problem import Problem, require_problem
+from epicontrol._problem.text import plain
+from epicontrol._studies.fitting.estimation import Estimate, Estimator, Scale
+from epicontrol._studies.fitting.likelihood import LIKELIHOODS, variance
+from epicontrol._studies.fitting.prediction import Predictor, is_incidence
+from epicontrol._tables.reader import read_table
+from epicontrol._tabulated import Tabulated
+from epicontrol._writing import as_csv
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_VAGUE = np.log(10)  # an interval that reaches a factor of ten each way says nothing
+
+
+class Fit(Tabulated):
+    """`estimates` and `intervals` by parameter, both in `table`, and the `problem` with the estimates in it."""
+
+    _name = "fit"
+
+    def __init__(
+        self, problem: Problem, found: Estimate, scale: Scale, limits: pd.DataFrame, level: float
+    ) -> None:
+        self._found, self._scale, self._limits, self.level = found, scale, limits, level
+        self.estimates = pd.Series(scale.values(found.point), index=limits.index, name="estimate")
+        self.problem = problem.with_parameters(**self.estimates)
+        widths = found.half_widths(level)
+        ends = np.clip(
+            [scale.values(found.point + sign * widths) for sign in (-1, 1)], limits["lower"], limits["upper"]
+        )
+        ends[:, np.isinf(widths)] = limits.to_numpy().T[:, np.isinf(widths)]
+        self.intervals = pd.DataFrame(ends.T, index=limits.index, columns=limits.columns)
+        self._vague = (widths > _VAGUE) & scale.logged | found.undetermined
+        self.table = pd.concat([self.estimates, self.intervals], axis=1).assign(identified=~self._vague)
+        self.deviance = found.deviance
+        """The sum of squares, or for counts the deviance."""
+        self.dispersion = found.dispersion
+        """For counts, the variance is mean + dispersion * mean^2."""
+        self.warnings: list[str] = []
+        self.data = self.fitted = self._curves = pd.DataFrame()
+        self._settings: dict[str, Any] = {}
+
+    def samples(self, count: int = 20, seed: int = 0) -> pd.DataFrame:
+        """Parameter samples from the estimates' joint uncertainty, as `solve_robust` takes them."""
+        if self._vague.any():
+            raise SolveError(f"{self._vagueness()}; samples would be arbitrary")
+        rng, found = np.random.default_rng(seed), self._found
+        steps = rng.multivariate_normal(np.zeros(len(found.point)), found.covariance, count)
+        if np.isfinite(found.freedom):
+            steps /= np.sqrt(rng.chisquare(found.freedom, (count, 1)) / found.freedom)
+        values = self._scale.values(found.point + steps).clip(*self._limits.to_numpy().T)
+        return pd.DataFrame(values, columns=list(self.estimates.index))
+
+    def plot(self, *, figure: "Figure | None" = None) -> "Figure":
+        """The data and the fitted model."""
+        from epicontrol._drawing.spread import draw_fit
+
+        return draw_fit(self.problem, self.data, self._curves, figure)
+
+    def _vagueness(self) -> str:
+        return f"the data cannot identify {', '.join(self.estimates.index[self._vague])}: other values fit as well; fix one of them, or observe more"
+
+    def _summary(self) -> dict[str, Any]:
+        found = {
+            "estimates": self.estimates,
+            "table": self.table,
+            "level": self.level,
+            "deviance": self.deviance,
+        }
+        return found | {"dispersion": self.dispersion, "warnings": self.warnings, **self._settings}
+
+    def _write(self, folder: Path) -> None:
+        super()._write(folder)
+        tables = {"data": self.data, "fitted": self.fitted} | (
+            {} if self._vague.any() else {"samples": self.samples()}
+        )
+        for name, table in tables.items():
+            (folder / f"{name}.csv").write_text(as_csv(table), encoding="utf-8")
+
+
+def fit(
+    problem: Problem,
+    data: Any,
+    observe: Mapping[str, str],
+    estimate: Sequence[str] | str,
+    start: Any = None,
+    *,
+    likelihood: str = "least_squares",
+    time: str | None = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    controls: Any = None,
+    level: float = 0.95,
+    **reading: Any,
+) -> Fit:
+    """Estimate parameters from a DataFrame or a file, starting from their values in the problem.
+
+    `observe` maps a column to what it measures: "I" at each row's time, or "integral(infection)" over the
+    interval that ends there. `start` is the date, or the time in the data, at which the model's t is 0.
+    `likelihood` is "least_squares", "poisson" or "negative_binomial". `reading` are the file reader's options.
+    """
+    require_problem(problem)
+    likelihood = likelihood.replace("-", "_")
+    if likelihood not in LIKELIHOODS:
+        raise unknown("likelihood", likelihood, LIKELIHOODS)
+    if not 0 < level < 1 or not isinstance(observe, Mapping) or not observe:
+        raise ProblemError(
+            'observe must map columns to expressions, as {"cases": "I"}, and level lie between 0 and 1'
+        )
+    limits = _limits(problem, [estimate] if isinstance(estimate, str) else estimate, bounds or {})
+    observed, starts = _observations(problem, data, observe, time, start, likelihood, reading)
+    times, present = observed.index.to_numpy(), observed.notna().to_numpy()
+    if present.sum() <= len(limits):
+        raise ProblemError(f"{present.sum()} observations are too few for {len(limits)} parameters")
+    values = problem.parameter_values[limits.index].to_numpy()
+    scale = Scale(
+        (values > 0) & (limits["lower"].to_numpy() >= 0), np.where(values != 0, np.abs(values), 1.0)
+    )
+    with located(problem._origin):
+        predictor = Predictor(problem, observe, list(limits.index), controls, times[-1])
+
+        def predict(values: Array) -> tuple[Array, Array]:
+            mean, slopes = predictor(values, starts, times)
+            return mean[present], slopes[present]
+
+        found = Estimator(predict, observed.to_numpy()[present], scale, likelihood).run(
+            values, limits.to_numpy().T
+        )
+    result = Fit(problem, found, scale, limits, level)
+    result._settings = {
+        "observe": dict(observe),
+        "likelihood": likelihood,
+        "start": None if start is None else str(start),
+    }
+    _add_curves(result, predictor, observed, starts)
+    for message in result.warnings:
+        warnings.warn(message, EpicontrolWarning, stacklevel=2)
+    return result
+
+
+def _limits(
+    problem: Problem, names: Sequence[str], bounds: Mapping[str, tuple[float, float]]
+) -> pd.DataFrame:
+    """The range of each estimated parameter; one that starts positive stays positive."""
+    values, rows = problem._equations.values, {}
+    given = {plain(name): pair for name, pair in bounds.items()}
+    for name in map(plain, names):
+        if name not in values:
+            raise unknown("parameter", name, values)
+        rows[name] = low, high = given.pop(name, (0.0 if values[name] > 0 else -np.inf, np.inf))
+        if not (low <= values[name] <= high and low < high):
+            raise ProblemError(f"bounds: {name} starts at {values[name]:g}, outside {low:g} to {high:g}")
+    if given or not rows:
+        raise (
+            unknown("estimated parameter", next(iter(given)), rows)
+            if rows
+            else ProblemError("estimate names no parameter")
+        )
+    return pd.DataFrame(rows, index=["lower", "upper"], dtype=float).T.rename_axis("parameter")
+
+
+def _observations(
+    problem: Problem,
+    source: Any,
+    observe: Mapping[str, str],
+    time: str | None,
+    start: Any,
+    likelihood: str,
+    reading: dict[str, Any],
+) -> tuple[pd.DataFrame, Array]:
+    """The observed columns by model time, and the time at which each row's reporting interval begins."""
+    table = read_table(source, **reading)
+    columns, clock = (
+        {name: table.column(name) for name in observe},
+        table.column(time) if time else table.time_column(),
+    )
+    if clock in columns.values():
+        raise table.error("no column of times or dates was found; name it with the option `time`")
+    index = pd.Index(table.times(clock, start, problem.time_unit), name="time")
+    observed = pd.DataFrame(
+        {name: table.numbers(place) for name, place in columns.items()}, index=index
+    ).sort_index()
+    times, counted = observed.index.to_numpy(), [name for name, text in observe.items() if is_incidence(text)]
+    if times[0] < 0 or times[-1] == 0:
+        raise table.error(f"the data run from t = {times[0]:g} to {times[-1]:g}, but must follow `start`")
+    if likelihood != "least_squares" and (observed < 0).any(axis=None):
+        raise table.error(f"column '{(observed < 0).any().idxmax()}' has a negative count")
+    if counted and observed.index.has_duplicates:
+        raise table.error(
+            f"two rows are for t = {times[observed.index.duplicated()][0]:g}, so their reporting intervals are unclear"
+        )
+    # The first interval is as long as the second. One that ends at t = 0 lies before the model begins.
+    starts = np.append(max(2 * times[0] - times[1], 0) if len(times) > 1 else 0, times[:-1])
+    observed.loc[times == 0, counted] = np.nan
+    return observed, starts
+
+
+def _add_curves(result: Fit, predictor: Predictor, observed: pd.DataFrame, starts: Array) -> None:
+    values, times = result.estimates.to_numpy(), observed.index.to_numpy()
+    result.data = observed
+    result.fitted = pd.DataFrame(
+        predictor(values, starts, times)[0], index=observed.index, columns=observed.columns
+    )
+    fine = np.union1d(np.linspace(0, times[-1], 400), times)
+    result._curves = pd.DataFrame(predictor(values, fine, fine)[0], index=fine, columns=observed.columns)
+    for name in filter(lambda name: is_incidence(predictor.observe[name]), observed):
+        result._curves[name] = result.fitted[name][times > 0]
+    if result._vague.any():
+        result.warnings.append(result._vagueness())
+    pearson = np.nansum((observed - result.fitted) ** 2 / variance(result.fitted.to_numpy(), 0.0)) / (
+        observed.count().sum() - len(values)
+    )
+    if result._settings["likelihood"] == "poisson" and pearson > 2.5:
+        result.warnings.append(
+            f"the data vary {pearson:.0f} times as much as Poisson counts, so the intervals are too narrow; use negative_binomial"
+        )

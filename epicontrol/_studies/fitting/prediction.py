@@ -1,0 +1,108 @@
+"""What a model predicts for each observation, with exact derivatives from the sensitivity equations."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from epicontrol._errors import located
+from epicontrol._model.model import Model
+from epicontrol._model.pointwise import Array, Compiled, column
+from epicontrol._problem.expand import resolve_alone
+from epicontrol._problem.parser import Node, number, parse, walk
+from epicontrol._problem.problem import Problem
+from epicontrol._simulation.integrator import Integrator
+from epicontrol._simulation.policy import Policy, piece_at
+from epicontrol._simulation.run import Accuracy, Run
+from epicontrol._simulation.trajectory import policy_for
+
+_ACCURACY = Accuracy(1e-10, 1, 1)
+
+
+def is_incidence(expression: str) -> bool:
+    return any(node.op == "integral" for node in walk(parse(expression)))
+
+
+class _SensitiveRun(Run):
+    """After the states and integrals come their derivatives with respect to the free parameters."""
+
+    def __init__(self, integrator: Integrator, policy: Policy, initial: Array) -> None:
+        self._initial = initial
+        super().__init__(integrator, policy, _ACCURACY)
+
+    def _first_values(self) -> Array:
+        return np.concatenate([super()._first_values(), self._initial])
+
+    def _carried_over(self, piece: int, values: Array) -> Array:
+        """Where a parameter moves a jump, the derivatives jump by the difference of the rates."""
+        events, edge = self.model.schedule.events, self.edges[piece + 1]
+        speeds = events[np.abs(events[:, 0] - edge) < 1e-10 * self.policy.end, 1:]
+        if not speeds.any() or piece + 2 == len(self.edges):
+            return values
+        sides = self._points(np.full(2, edge), np.array([piece, piece + 1]), np.tile(values, (2, 1)))
+        before, after = np.hstack(self.model.instant(*sides)[:2])
+        jump = np.outer(speeds[np.abs(speeds).sum(axis=1).argmax()], before - after)
+        return values + np.pad(jump.ravel(), (len(before), 0))
+
+
+class Predictor:
+    """An observation is an expression at an instant, or with integral() one over its reporting interval."""
+
+    def __init__(
+        self, problem: Problem, observe: Mapping[str, str], names: list[str], controls: Any, end: float
+    ) -> None:
+        self.problem, self.observe, self.names, self.controls, self.end = (
+            problem,
+            observe,
+            names,
+            controls,
+            end,
+        )
+        self._compile(problem)
+        self._moves_jumps = bool(self._model.schedule.events[:, 1:].any())
+
+    def _compile(self, problem: Problem) -> None:
+        equations, terms = problem._equations, {}
+        for name, text in self.observe.items():
+            with located(f"observe: {name}"):
+                node = resolve_alone(equations, text, overall=is_incidence(text))
+            terms[name] = node if is_incidence(text) else Node("final", (node,))
+        end = number(self.end)
+        self._model = model = Model(
+            replace(equations, horizon=(end, end), terms=terms, constraints={}), self.names
+        )
+        self._base = np.array([equations.values[name] for name in self.names])
+        self._policy = policy_for(model, self.controls)
+        rates, count = column([model.rate, model.integrands]), len(model.states)
+        slopes = ca.SX.sym("slope", rates.numel(), len(self.names))
+
+        def total_derivative(value: ca.SX) -> ca.SX:
+            return ca.jtimes(value, model.x, slopes[:count, :]) + ca.jacobian(value, model.shift)
+
+        self._integrator = Integrator(model, ca.vec(slopes), ca.vec(total_derivative(rates)))
+        initial = ca.vertcat(
+            ca.jacobian(model.initial, model.shift), ca.SX(model.integrands.numel(), len(self.names))
+        )
+        self._initial = Compiled([model.shift], [ca.vec(initial)])
+        integrals = model.totals[: model.integrands.numel(), 0]
+        observed = ca.substitute(model.terms, model.totals, column([integrals, model.finals, model.peaks]))
+        derivative = total_derivative(observed) + ca.jacobian(observed, integrals) @ slopes[count:, :]
+        self._observed = Compiled([*model.inputs, integrals, ca.vec(slopes)], [observed, derivative])
+
+    def __call__(self, values: Array, starts: Array, times: Array) -> tuple[Array, Array]:
+        """Predictions [time, observation] for intervals from `starts` to `times`, and their derivatives."""
+        if self._moves_jumps:
+            self._compile(self.problem.with_parameters(**dict(zip(self.names, values))))
+        shift, count = values - self._base, len(self._model.states)
+        self._integrator.model = self._model.shifted(shift)
+        run = _SensitiveRun(self._integrator, self._policy, self._initial.once(shift)[0])
+        both = np.concatenate([starts, times])
+        before, now = np.split(run.values_at(both, piece_at(run.edges, both)), 2)
+        size = count + self._model.integrands.numel()
+        # Integrals and their derivatives count from the start of the reporting interval.
+        now = (now - before * np.resize(np.arange(size) >= count, now.shape[1])).reshape(len(times), -1)
+        points = run._points(times, piece_at(run.edges, times), now)
+        observed, derivative = self._observed(*points, now[:, count:size], now[:, size:])
+        return observed, derivative.reshape(*observed.shape, len(values))

@@ -1,0 +1,1 @@
+"""Reproductions of published results. The only code that knows a disease by name."""

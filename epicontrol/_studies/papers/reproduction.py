@@ -1,0 +1,80 @@
+"""The result of `reproduce`."""
+
+import html
+import tomllib
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from epicontrol._problem.problem import Problem
+from epicontrol._simulation import record
+from epicontrol._tabulated import write_tables
+from epicontrol._writing import staged
+
+
+def published(name: str) -> dict[str, Any]:
+    return dict(tomllib.loads(Path(__file__).with_name("published.toml").read_text("utf-8"))[name])
+
+
+class Reproduction:
+    """Published figures beside computed ones: `tables` by name, the first of them as `table`, and `notes`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        tables: dict[str, tuple[str, pd.DataFrame]],
+        notes: list[str],
+        figures: dict[str, Callable[[], Any]],
+    ) -> None:
+        self.problem, self.notes, self._figures = problem, notes, figures
+        self.tables = {name: table for name, (_, table) in tables.items()}
+        self.table = next(iter(self.tables.values()))
+        self._captions = {name: caption for name, (caption, _) in tables.items()}
+
+    def plot(self) -> dict[str, Any]:
+        """The figures, by name."""
+        from epicontrol._drawing.style import figure_of
+
+        return {name: figure_of(draw()) for name, draw in self._figures.items()}
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write the tables, the figures, and a record of the problem and versions."""
+        from epicontrol._drawing.style import save_figure
+
+        with staged(Path(folder)) as scratch:
+            self.problem.save(scratch / "problem.toml")
+            write_tables(scratch, self.tables)
+            record.write(scratch / "reproduction.json", {"kind": "reproduction", **self._summary()})
+            for name, figure in self.plot().items():
+                save_figure(figure, scratch / name)
+
+    def _summary(self) -> dict[str, Any]:
+        return {**self.tables, "notes": self.notes}
+
+    def __repr__(self) -> str:
+        tables = [
+            f"{self._captions[name]}\n{table.to_string(index=False)}" for name, table in self.tables.items()
+        ]
+        return "\n\n".join([*tables, "\n".join(self.notes)])
+
+    def _repr_html_(self) -> str:
+        tables = [
+            f"<p><b>{self._captions[name]}</b></p>{table.to_html(index=False)}"
+            for name, table in self.tables.items()
+        ]
+        return "".join(tables) + "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+
+
+def beside(quantity: str, printed: float, computed: float, last_digit: float) -> dict[str, Any]:
+    """A row that marks a printed value which is neither a rounding nor a truncation of the computed one."""
+    remark = (
+        ""
+        if abs(printed - computed) <= 0.5 * last_digit
+        else "truncated"
+        if 0 < computed - printed < last_digit
+        else "misprint"
+    )
+    return {"quantity": quantity, "published": float(printed), "computed": computed, "remark": remark}

@@ -1,0 +1,156 @@
+"""`pareto`: the trade-off between two parts of the cost."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from epicontrol._control.solve import find_optima, make_settings, require_solvable
+from epicontrol._control.survey import Survey
+from epicontrol._errors import ProblemError, located
+from epicontrol._model.model import Model
+from epicontrol._model.pointwise import Array
+from epicontrol._problem.groups import add
+from epicontrol._problem.parser import Node, number
+from epicontrol._problem.problem import Problem, require_problem
+from epicontrol._simulation.trajectory import Trajectory
+from epicontrol._studies.jobs import Outcome, Pool, required
+from epicontrol._studies.strategies import term_names
+from epicontrol._tabulated import Tabulated, joined
+from epicontrol._writing import as_csv
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_TIE_BREAK = 1e-4  # the other part's weight at each end, so that the end wastes none of it
+
+
+class Front(Tabulated):
+    """`table` has a row per point, and `solutions` each point's run, or None where it failed."""
+
+    _name = "pareto"
+
+    def __init__(self, problem: Problem, parts: list[list[str]], outcomes: list[Outcome[Trajectory]]) -> None:
+        self.problem, self._parts = problem, parts
+        self.solutions = [outcome.value for outcome in outcomes]
+        self.table = pd.DataFrame(
+            [
+                joined(
+                    {"point": point},
+                    (
+                        {
+                            " + ".join(part): sum(run.terms[name] for name in part) if run else math.nan
+                            for part in parts
+                        },
+                        "term",
+                    ),
+                    {"status": status, "reason": reason},
+                )
+                for point, (status, run, reason) in enumerate(outcomes)
+            ]
+        )
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """One part against the other, with each point's number."""
+        from epicontrol._drawing.decisions import draw_front
+
+        return draw_front(self.table.iloc[:, :3].dropna(), ax)
+
+    def _summary(self) -> dict[str, Any]:
+        return {"parts": self._parts, "table": self.table}
+
+    def _write(self, folder: Path) -> None:
+        super()._write(folder)
+        for point, run in enumerate(self.solutions):
+            if run:
+                (folder / f"controls-{point}.csv").write_text(as_csv(run.controls), encoding="utf-8")
+
+
+def pareto(
+    problem: Problem,
+    first: Sequence[str] | str | None = None,
+    second: Sequence[str] | str | None = None,
+    *,
+    points: int = 11,
+    tolerance: float = 1e-6,
+    time_limit: float | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    progress: bool = False,
+) -> Front:
+    """The policies that cannot improve one term, or sum of terms, without worsening the other.
+
+    `first` defaults to the first term, and `second` to all others. Terms in neither are left out.
+    """
+    require_problem(problem)
+    require_solvable(problem)
+    if not isinstance(points, int) or not 2 <= points <= 1000:
+        raise ProblemError(f"points must be a whole number from 2 to 1000, not {points!r}")
+    parts, pool = _parts(problem, first, second), Pool(workers, client, progress)
+    sign = -1.0 if problem._equations.maximize else 1.0
+
+    def solved(scalings: list[Array]) -> list[Outcome[Trajectory]]:
+        jobs = [(problem, parts, scaling, tolerance, time_limit) for scaling in scalings]
+        return list(pool.map(_solve_point, jobs, len(jobs)))
+
+    weights = sign / _rough_ranges(problem, parts, tolerance)
+    ends = solved([np.append(weights * tilt, 0.0)[None] for tilt in ([1, _TIE_BREAK], [_TIE_BREAK, 1])])
+    corners = sign * np.array(
+        [[sum(required(end, "an end of the front").terms[n] for n in part) for part in parts] for end in ends]
+    )
+    best, spans = np.diag(corners), np.diag(corners[::-1]) - np.diag(corners)
+    if (spans <= 10 * tolerance * np.abs(corners).max(axis=0)).any():
+        raise ProblemError("the two parts do not conflict: one policy is best for both")
+    # Each point is where the front crosses one of evenly spaced diagonals of the box between its ends. Unlike
+    # even steps in a weight, that spreads the points evenly, and reaches parts of the front that are not convex.
+    shares = np.linspace(0, 1, points)[1:-1]
+    inner = solved(
+        [np.column_stack([np.diag(sign / spans), 2 - best / spans - [share, 1 - share]]) for share in shares]
+    )
+    return Front(problem, parts, [ends[0], *inner, ends[1]])
+
+
+def _parts(
+    problem: Problem, first: Sequence[str] | str | None, second: Sequence[str] | str | None
+) -> list[list[str]]:
+    terms = list(problem._equations.terms)
+    other = term_names(problem, second or ())
+    one = (
+        term_names(problem, first)
+        if first
+        else [name for name in terms if name not in other]
+        if other
+        else terms[:1]
+    )
+    other = other or [name for name in terms if name not in one]
+    if not one or not other or set(one) & set(other):
+        raise ProblemError(
+            f"a trade-off needs two separate groups of terms; the problem has {', '.join(terms)}"
+        )
+    return [one, other]
+
+
+def _rough_ranges(problem: Problem, parts: list[list[str]], tolerance: float) -> Array:
+    """How far each part varies over constant policies."""
+    with located(problem._origin):
+        runs = Survey(Model(problem._equations), make_settings(tolerance, None)).runs
+    terms = pd.DataFrame([run.outcome[0] for run in runs], columns=list(problem._equations.terms))
+    return np.array([np.ptp(terms[part].sum(axis=1).to_numpy()) or 1.0 for part in parts])
+
+
+def _solve_point(
+    problem: Problem, parts: list[list[str]], scaling: Array, tolerance: float, time_limit: float | None
+) -> Trajectory:
+    """Minimise the largest of a * first + b * second + c over the rows (a, b, c) of `scaling`."""
+    equations = problem._equations
+    sums = [add([equations.terms[name] for name in part]) for part in parts] + [number(1)]
+    rows = [
+        add([Node("chain", (number(factor), node), ("*",)) for factor, node in zip(row, sums) if factor])
+        for row in scaling
+    ]
+    scalarised = replace(equations, terms={"cost": Node("max", tuple(rows))}, maximize=False)
+    return Trajectory(problem, find_optima(scalarised, make_settings(tolerance, time_limit))[0].run.policy)

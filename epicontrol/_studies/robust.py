@@ -1,0 +1,170 @@
+"""`solve_robust`: one policy for many parameter samples."""
+
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from typing import Any
+
+import pandas as pd
+
+from epicontrol._control.check import Check
+from epicontrol._control.solve import find_optima, make_settings, require_solvable
+from epicontrol._errors import ProblemError, located, unknown
+from epicontrol._problem import limits
+from epicontrol._problem.equations import Equations
+from epicontrol._problem.evaluate import to_number
+from epicontrol._problem.groups import add
+from epicontrol._problem.parser import Node, number, reference
+from epicontrol._problem.problem import Problem, require_problem
+from epicontrol._simulation.policy import Policy
+from epicontrol._simulation.trajectory import Trajectory
+from epicontrol._studies.samples import Spread, read_samples, sampled
+
+
+class RobustSolution(Trajectory):
+    """`cost` and `terms` are the mean over the samples, or the worst sample's; `table` has every sample's.
+
+    Its states are those under the problem's own parameters, and `spread` shows them over the samples.
+    """
+
+    _label = "robust policy"
+
+    def __init__(
+        self, problem: Problem, policy: Policy, samples: pd.DataFrame, objective: str, check: Check
+    ) -> None:
+        super().__init__(problem, policy)
+        self.samples, self.objective, self.check = samples, objective, check
+        self.spread = Spread(problem, samples, self)
+        self.table = table = self.spread.table
+        first = table.columns.get_loc("cost")
+        costs = table.iloc[:, first : first + 1 + len(self.terms)]
+        worst = costs["cost"].idxmin() if problem._equations.maximize else costs["cost"].idxmax()
+        self.cost, *terms = (costs.mean() if objective == "mean" else costs.loc[worst]).tolist()
+        self.terms = dict(zip(self.terms, terms))
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return super()._tables() | {"samples": self.table}
+
+    def _summary(self) -> dict[str, Any]:
+        return super()._summary() | {
+            "objective": self.objective,
+            "check": asdict(self.check),
+            "table": self.table,
+        }
+
+    def _record(self) -> dict[str, Any]:
+        return super()._record() | {"kind": "robust", "samples": self.samples.to_dict("list")}
+
+    def _overview(self) -> pd.DataFrame:
+        overview = pd.concat([super()._overview(), self.check._rows()], ignore_index=True)
+        overview.loc[0, "quantity"] = f"{self.objective} cost of {len(self.samples)} samples"
+        return overview
+
+
+def solve_robust(
+    problem: Problem,
+    samples: Any,
+    objective: str = "mean",
+    *,
+    tolerance: float = 1e-6,
+    time_limit: float | None = None,
+    progress: Callable[[str], None] | None = None,
+    **reading: Any,
+) -> RobustSolution:
+    """The policy with the best "mean" or "worst" cost over `samples` that meets every constraint in each.
+
+    `samples` is a DataFrame or a file with a column per parameter; `reading` are the options of the file reader.
+    """
+    require_problem(problem)
+    require_solvable(problem)
+    if objective not in ("mean", "worst"):
+        raise unknown("objective", objective, ["mean", "worst"])
+    settings, table = (
+        make_settings(tolerance, time_limit, progress=progress),
+        read_samples(problem, samples, reading),
+    )
+    limits.require_at_most(
+        len(table) * len(problem._equations.states), limits.STATES, "states over all samples"
+    )
+    with located(problem._origin):
+        best = find_optima(
+            _stacked(problem._equations, [own._equations for own in sampled(problem, table)], objective),
+            settings,
+        )[0]
+    return RobustSolution(problem, best.run.policy, table, objective, best.check)
+
+
+def _stacked(nominal: Equations, samples: list[Equations], objective: str) -> Equations:
+    """One model with a copy of every state for each sample, and the controls shared."""
+    for place, sample in enumerate(samples):
+        if _decisions(sample) != _decisions(nominal):
+            raise ProblemError(
+                f"sample {place} changes the horizon or a control's settings, which one policy must share"
+            )
+    copies = [_renamed(sample, f" in sample {place}") for place, sample in enumerate(samples)]
+    costs = [add(list(copy.terms.values())) for copy in copies]
+    mean = Node("chain", (add(costs), number(len(costs))), ("/",))
+    worst = Node("min" if nominal.maximize else "max", tuple(costs))
+    tables: dict[str, Any] = {
+        key: {name: value for copy in copies for name, value in getattr(copy, key).items()}
+        for key in ("states", "definitions", "derivatives")
+    }
+    lists: dict[str, Any] = {
+        key: [item for copy in copies for item in getattr(copy, key)]
+        for key in ("infected", "transfers", "reported")
+    }
+    # A constraint on the controls alone reads the same in every sample, and is kept once.
+    distinct = {c[:3]: (name, c) for copy in reversed(copies) for name, c in copy.constraints.items()}
+    terms = {"cost": mean if objective == "mean" else worst}
+    return replace(
+        nominal,
+        terms=terms,
+        constraints=dict(sorted(distinct.values(), key=lambda item: item[0])),
+        **tables,
+        **lists,
+    )
+
+
+def _decisions(equations: Equations) -> list[float]:
+    nodes = [
+        *equations.horizon,
+        *(node for control in equations.controls.values() for node in control[:-1] if node),
+    ]
+    return [to_number(node, equations.values) for node in nodes]
+
+
+def _renamed(equations: Equations, suffix: str) -> Equations:
+    """A copy with `suffix` on every state, definition and constraint, and numbers in place of parameters."""
+
+    def tree(node: Node) -> Node:
+        if node.op != "name":
+            return node._replace(args=tuple(map(tree, node.args)))
+        name = node.value[0]
+        if name in equations.values:
+            return number(equations.values[name])
+        return reference(name + suffix) if name in equations.states or name in equations.definitions else node
+
+    def table(entries: dict[str, Node]) -> dict[str, Node]:
+        return {name + suffix: tree(node) for name, node in entries.items()}
+
+    return replace(
+        equations,
+        states=table(equations.states),
+        definitions=table(equations.definitions),
+        derivatives=table(equations.derivatives),
+        terms=table(equations.terms),
+        infected=[name + suffix for name in equations.infected],
+        reported=[name + suffix for name in equations.reported],
+        transfers=[
+            part._replace(
+                flow=part.flow + suffix,
+                source=part.source and part.source + suffix,
+                target=part.target and part.target + suffix,
+                flux=tree(part.flux),
+            )
+            for part in equations.transfers
+        ],
+        constraints={
+            name + suffix: c._replace(quantity=tree(c.quantity), bound=tree(c.bound))
+            for name, c in equations.constraints.items()
+        },
+    )

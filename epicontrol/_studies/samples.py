@@ -1,0 +1,95 @@
+"""Parameter samples, and the spread of a policy's outcomes over them."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from epicontrol._control.check import breaches, constraint_sizes
+from epicontrol._errors import located, unknown
+from epicontrol._problem.groups import base_name
+from epicontrol._problem.problem import Problem, require_problem
+from epicontrol._simulation.trajectory import Trajectory, simulate
+from epicontrol._tables.reader import read_table
+from epicontrol._tabulated import Tabulated, joined
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MET = 1e-5  # a relative excess up to this counts as meeting a constraint
+
+
+def read_samples(problem: Problem, source: Any, options: dict[str, Any]) -> pd.DataFrame:
+    """One row per sample and one column per parameter, from a DataFrame or a file."""
+    table, values = read_table(source, **options), problem._equations.values
+    known = list(dict.fromkeys([*values, *map(base_name, values)]))
+    columns = {}
+    for place in table.named_columns():
+        title = table.header[place]
+        matches = [name for name in known if name == title] or [
+            name for name in known if name.casefold() == title.casefold()
+        ]
+        if not matches and title.casefold() in ("sample", "id", "draw", "index"):
+            continue
+        if len(matches) != 1:
+            raise table.error(unknown("parameter", title, known))
+        if matches[0] in columns:
+            raise table.error(f"two columns are called '{title}'")
+        columns[matches[0]] = table.numbers(place, required=True)
+    if not columns:
+        raise table.error("no column names a parameter")
+    return pd.DataFrame(columns).rename_axis("sample")
+
+
+def sampled(problem: Problem, samples: pd.DataFrame) -> list[Problem]:
+    problems = []
+    for number, row in samples.iterrows():
+        with located(f"sample {number}"):
+            problems.append(problem.with_parameters(**row))
+    return problems
+
+
+class Spread(Tabulated):
+    """`table` has a row per sample: its parameters, cost and terms, and its relative excess over each constraint."""
+
+    _name = "spread"
+
+    def __init__(self, problem: Problem, samples: pd.DataFrame, controls: Any) -> None:
+        self.problem = problem
+        rows, courses = [], []
+        for (number, values), own in zip(samples.iterrows(), sampled(problem, samples)):
+            with located(f"sample {number}"):
+                run = simulate(own, controls)
+            rows.append(
+                joined(
+                    {"sample": number},
+                    (values.to_dict(), "parameter"),
+                    {"cost": run.cost},
+                    (run.terms, "term"),
+                    _compliance(run),
+                )
+            )
+            courses.append(run._run.at(np.linspace(0, run.final_time, 301)).x)
+        self.table, self._courses = pd.DataFrame(rows), np.array(courses)
+        self._times = np.linspace(0, run.final_time, 301)
+
+    def plot(self, states: Sequence[str] | None = None, *, figure: "Figure | None" = None) -> "Figure":
+        """The median and the 50% and 90% bands of each state over the samples."""
+        from epicontrol._drawing.spread import draw_bands
+
+        return draw_bands(self.problem, self._times, self._courses, states, figure)
+
+
+def _compliance(trajectory: Trajectory) -> dict[str, Any]:
+    run = trajectory._run
+    path, overall = (np.where(sizes > 0, sizes, 1.0) for sizes in constraint_sizes(run))
+    found = breaches(run, (path, overall))
+    excess = {f"excess: {breach.name}": float(breach.excess) for breach in found}
+    return excess | {"feasible": all(value <= _MET for value in excess.values())}
+
+
+def spread(problem: Problem, controls: Any, samples: Any, **reading: Any) -> Spread:
+    """Simulate one policy, in any form that `simulate` takes, under each row of parameter `samples`."""
+    require_problem(problem)
+    return Spread(problem, read_samples(problem, samples, reading), controls)

@@ -1,0 +1,64 @@
+"""What every result with a table can do: show itself, and save itself."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from epicontrol._export import FORMATS
+from epicontrol._problem.problem import Problem
+from epicontrol._simulation import record
+from epicontrol._writing import staged, with_index
+
+
+class Tabulated:
+    """A result with a `.table` and a `.plot()`."""
+
+    table: pd.DataFrame
+    problem: Problem
+    _name: str
+
+    def plot(self) -> Any:
+        raise NotImplementedError
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write the table (CSV, Markdown, LaTeX), the figure, and a record of the problem and versions."""
+        with staged(Path(folder)) as scratch:
+            self._write(scratch)
+
+    def _write(self, folder: Path) -> None:
+        from epicontrol._drawing.style import save_figure
+
+        self.problem.save(folder / "problem.toml")
+        write_tables(folder, {self._name: self.table})
+        record.write(folder / f"{self._name}.json", {"kind": self._name, **self._summary()})
+        save_figure(self.plot(), folder / self._name)
+
+    def _summary(self) -> dict[str, Any]:
+        return {"table": self.table}
+
+    def __repr__(self) -> str:
+        return str(with_index(self.table).to_string(index=False, max_rows=60))
+
+    def _repr_html_(self) -> str:
+        return str(with_index(self.table).to_html(index=False, max_rows=60, na_rep=""))
+
+
+def write_tables(folder: Path, tables: dict[str, pd.DataFrame]) -> None:
+    for name, table in tables.items():
+        for extension, form in (("csv", "csv"), ("md", "markdown"), ("tex", "latex")):
+            (folder / f"{name}.{extension}").write_text(FORMATS[form](table), encoding="utf-8")
+
+
+def joined(*parts: dict[str, Any] | tuple[dict[str, Any], str]) -> dict[str, Any]:
+    """One row from several. A part given with a word holds users' names, which get it where they clash."""
+    taken = {key for part in parts if isinstance(part, dict) for key in part}
+    row: dict[str, Any] = {}
+    for part in parts:
+        values, word = (part, "") if isinstance(part, dict) else part
+        row |= {
+            f"{key} ({word})" if word and (key in taken or key in row) else key: v
+            for key, v in values.items()
+        }
+    return row

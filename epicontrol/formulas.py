@@ -1,0 +1,82 @@
+"""Closed forms that are not a property of any one problem."""
+
+import math as _math
+
+from scipy.optimize import brentq as _brentq
+
+from epicontrol._errors import ProblemError as _ProblemError
+
+__all__ = [
+    "final_size",
+    "mean_age_at_infection",
+    "r0_from_growth",
+    "r0_from_susceptible_share",
+    "relative_risk",
+]
+
+
+def _require(holds: bool, message: str) -> None:
+    if not holds:
+        raise _ProblemError(message)
+
+
+def r0_from_growth(factor: float, growth_time: float, infectious_period: float) -> float:
+    """R0 of an SIR outbreak whose cases first grow `factor`-fold in `growth_time`."""
+    _require(min(factor, growth_time, infectious_period) > 0, "the factor and both times must be positive")
+    return 1 + infectious_period * _math.log(factor) / growth_time
+
+
+def r0_from_susceptible_share(share: float) -> float:
+    """R0 from the share of the population that is susceptible at the endemic equilibrium."""
+    _require(0 < share <= 1, "the susceptible share must lie above 0 and at most at 1")
+    return 1 / share
+
+
+def final_size(r0: float, susceptible: float = 1.0, infected: float = 0.0) -> float:
+    """The share of a closed population that an SIR outbreak goes on to infect, from these initial shares."""
+    _require(
+        r0 >= 0 and min(susceptible, infected) >= 0 and susceptible + infected <= 1 + 1e-12,
+        "r0 must not be negative, and the shares must add up to at most 1",
+    )
+    if not susceptible or not r0 or (not infected and r0 * susceptible <= 1):
+        return 0.0
+    # Dividing by the size removes the root at zero.
+    return float(
+        _brentq(
+            lambda z: -susceptible * _math.expm1(-r0 * (z + infected)) / z - 1,
+            1e-150,
+            susceptible,
+            xtol=1e-16,
+            maxiter=1000,
+        )
+    )
+
+
+def _force_of_infection(r0: float, mortality: float, coverage: float, efficacy: float) -> float:
+    _require(r0 > 0 and mortality > 0, "r0 and the mortality must be positive")
+    _require(0 <= coverage <= 1 and 0 <= efficacy <= 1, "coverage and efficacy are shares between 0 and 1")
+    return mortality * max(r0 * (1 - coverage * efficacy) - 1, 0)
+
+
+def mean_age_at_infection(r0: float, mortality: float, coverage: float = 0.0, efficacy: float = 1.0) -> float:
+    """One over the endemic force of infection, with a share vaccinated at birth; infinite once it is eliminated."""
+    force = _force_of_infection(r0, mortality, coverage, efficacy)
+    return 1 / force if force else _math.inf
+
+
+def relative_risk(
+    r0: float, mortality: float, coverage: float, ages: tuple[float, float], efficacy: float = 1.0
+) -> float:
+    """The risk of being infected between two ages, relative to that risk with no vaccination."""
+    _require(r0 > 1, "with r0 at most 1 there is no risk to compare with")
+    _require(0 <= ages[0] < ages[1], "ages must be (younger, older)")
+
+    def risk(share: float) -> float:
+        force = _force_of_infection(r0, mortality, share, efficacy)
+        return (
+            (1 - share * efficacy) * (_math.exp(-force * ages[0]) - _math.exp(-force * ages[1]))
+            if force
+            else 0.0
+        )
+
+    return risk(coverage) / risk(0.0)
