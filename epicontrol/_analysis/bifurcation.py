@@ -45,13 +45,15 @@ class Bifurcation(Tabulated):
                 "value": [value for value, _ in self._found],
                 "level": total(states, state),
                 "stable": [each.stable for _, each in self._found],
-                "face": [
-                    (row[equations.infected or slice(None)] > 0).to_numpy().tobytes()
-                    for _, row in states.iterrows()
-                ],
+                "face": [_branch_of(each, equations.infected) for _, each in self._found],
             }
         )
         return draw_branches(points, self._varied, f"{state} at equilibrium", ax)
+
+
+def _branch_of(equilibrium: Equilibrium, infected: list[str]) -> str:
+    present = equilibrium.state[infected or slice(None)] > 0
+    return equilibrium.kind if equilibrium.kind == "endemic" else str(present.tolist())
 
 
 def bifurcation(

@@ -30,7 +30,8 @@ class Equilibrium:
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.6g}" for name, value in self.state.items() if value)
-        return f"<{'stable' if self.stable else 'unstable'} {self.kind} equilibrium: {values or 'all zero'}>"
+        words = " ".join(filter(None, ["stable" if self.stable else "unstable", self.kind, "equilibrium"]))
+        return f"<{words}: {values or 'all zero'}>"
 
     def _repr_html_(self) -> str:
         return str(as_table([self]).to_html(index=False))

@@ -31,7 +31,10 @@ def find_roots(field: Field, hints: list[Array]) -> list[Array]:
         if course is not None:
             starts = np.vstack([starts, np.maximum(course[1:], 1e-9 * field.sizes) * face])
         for root in _newton(field, face, np.where(field.counters, field.x0, starts)):
-            if (root >= 0)[~field.counters].all() and not any(is_same(field, root, other) for other in found):
+            is_sound = (root >= 0)[~field.counters].all() and not field.rates(root)[0][
+                ~face & ~field.counters
+            ].any()
+            if is_sound and not any(is_same(field, root, other) for other in found):
                 found.append(root)
     return found
 

@@ -18,6 +18,7 @@ from epicontrol._model.pointwise import Array
 
 _NEAR = 2e-3  # a value this close to a bound, as a share of the range, is on it
 _BOUNDS = (Shape.LOWER, Shape.UPPER)
+_LEAP = 0.4  # of the range in use: such a step within a free arc may hide a switch
 _SHORT = 2  # so few intervals between bounds are a switch, not an arc
 
 
@@ -72,7 +73,10 @@ def transitions(task: Task, iterate: Iterate) -> Array:
     """The intervals that may hold a switch."""
     level = levels(task, iterate)
     before, after = level[:-1], level[1:]
-    changes = (before != after) & (before != Shape.OFF) & (after != Shape.OFF)
+    values = iterate.controls[:, 0]
+    leaps = np.abs(np.diff(values, axis=0)) > _LEAP * np.ptp(values, axis=0)
+    leaps &= (before >= Shape.QUADRATIC) & (iterate.mesh.shapes[1:] == Shape.CONSTANT)
+    changes = ((before != after) | leaps) & (before != Shape.OFF) & (after != Shape.OFF)
     found = np.zeros(len(level), bool)
     found[:-1] |= (changes & ((before >= Shape.QUADRATIC) | (after < Shape.QUADRATIC))).any(axis=1)
     found[1:] |= (changes & ((after >= Shape.QUADRATIC) | (before < Shape.QUADRATIC))).any(axis=1)

@@ -19,7 +19,9 @@ def first_iterate(task: Task, run: Run, density: int) -> Iterate:
     states = run.at(times.ravel()).x[:, system.kept].reshape(*times.shape, -1)
     inside = times[:, 1:] - 1e-9 * mesh.lengths[:, None]
     controls = run.policy.at(inside.ravel()).reshape(*inside.shape, -1)
-    return Iterate(mesh, system.coordinates.of(states), controls, run.totals, run.objective)
+    # A run that is cheaper than the best owes that to a broken constraint, and would mislead the scaling.
+    typical = max(run, task.survey.best, key=lambda each: each.objective)
+    return Iterate(mesh, system.coordinates.of(states), controls, typical.totals, typical.objective)
 
 
 def first_mesh(task: Task, run: Run) -> Mesh:

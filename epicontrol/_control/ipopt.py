@@ -18,7 +18,6 @@ _IPOPT = {
     "sb": "yes",
     "option_file_name": "",  # or a stray ipopt.opt in the working directory changes the result
     "max_iter": 300,
-    "mu_strategy": "adaptive",  # a quarter fewer iterations on the stress benchmark
     "bound_relax_factor": 0.0,  # or controls come back just outside their bounds
     "acceptable_constr_viol_tol": 1e-8,  # the default of 0.01 accepts a trajectory that is none
     "acceptable_iter": 8,
@@ -28,9 +27,9 @@ _IPOPT = {
     "mumps_mem_percent": 100,
 }
 _COLD = {"mu_init": 1e-3, "bound_push": 1e-3, "bound_frac": 1e-3}
-_CAUTIOUS = {"mu_strategy": "monotone", "max_iter": 600}
 _WARM = {
     "warm_start_init_point": "yes",
+    "mu_strategy": "adaptive",  # a quarter fewer iterations near a solution, but erratic far from one
     "mu_init": 1e-6,
     **dict.fromkeys(["warm_start_bound_push", "warm_start_bound_frac", "warm_start_mult_bound_push"], 1e-6),
     **dict.fromkeys(["warm_start_slack_bound_push", "warm_start_slack_bound_frac"], 1e-6),
@@ -68,13 +67,13 @@ class Answer(NamedTuple):
 
 
 def run_ipopt(program: Program, settings: Settings, accuracy: float, warm: bool) -> Answer:
-    """If the quick settings fail, start over with cautious ones, unless the constraints seem impossible."""
+    """If it fails, start over with the other rule for the barrier, unless the constraints seem impossible."""
     try:
         return _run(program, settings, accuracy, _WARM if warm else _COLD)
     except Setback as setback:
         if "Infeasible" in str(setback) and not warm:
             raise
-        return _run(program, settings, accuracy, _COLD | _CAUTIOUS)
+        return _run(program, settings, accuracy, _COLD | {"mu_strategy": "monotone" if warm else "adaptive"})
 
 
 def _run(program: Program, settings: Settings, accuracy: float, start: dict[str, Any]) -> Answer:

@@ -142,14 +142,12 @@ def _explore(task: Task, iterate: Iterate) -> Iterate:
     for round_ in range(8):
         errors = estimate(task, iterate)
         crude = refine.parts_for_sum(errors.cost, 1e-4, 4.0)
-        vague = np.max(
-            [
-                refine.parts_for_sum(errors.gap.sum(axis=1), 1e-2, 2.0),
-                refine.parts_for_each(errors.violation, 3e-2, 2.0),
-                1 + 3 * arcs.transitions(task, iterate) * (round_ < 2),
-            ],
-            axis=0,
+        is_wide = (round_ < 2) | (round_ < 4) & (iterate.mesh.lengths > iterate.mesh.edges[-1] / 200)
+        vague = np.maximum(
+            refine.parts_for_sum(errors.gap.sum(axis=1), 1e-2, 2.0),
+            refine.parts_for_each(errors.violation, 3e-2, 2.0),
         )
+        vague[arcs.transitions(task, iterate) & is_wide] = 4
         parts = np.maximum(crude, vague)
         if round_ and parts.max() == 1:
             break

@@ -31,7 +31,9 @@ def optima_from(task: Task, starts: list[Run], exhaustive: bool) -> list[Verifie
     sketches, found, setback = [], [], Setback("no start")
     for run in starts:
         # A start that is given up too soon may have led to the best optimum.
-        for density in (1, 3) if len(starts) > 1 and task.density == 1 else (1,):
+        for density in (
+            (1, 3) if len(starts) > 1 and task.density == 1 and task.survey.probe(run).is_feasible else (1,)
+        ):
             try:
                 sketches.append(sketch(task, run, density))
                 break

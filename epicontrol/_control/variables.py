@@ -9,20 +9,31 @@ from epicontrol._control.radau import Radau, bernstein
 from epicontrol._control.task import Task
 from epicontrol._model.pointwise import Array
 
+_SLACK = 0.05  # of a state's size: room for a crude mesh to undershoot
+
 
 def declare_states(program: Program, task: Task, guess: Iterate) -> Linear:
     """The coordinates at [interval, point, state]. Neighbouring intervals share a variable."""
     system, degree = task.system, guess.mesh.degree
     initial = system.coordinates.of(task.model.x0[system.kept])
     values = np.vstack([initial, guess.coordinates[:, 1:].reshape(-1, len(initial))])
-    lower, upper = (
-        np.where(system.nonnegative, 0.0, np.full(values.shape, -np.inf)),
-        np.full(values.shape, np.inf),
-    )
+    lower, upper = (np.tile(bound, (len(values), 1)) for bound in _guard_rails(task, guess))
     lower[0] = upper[0] = initial
     chain = np.arange(len(guess.mesh))[:, None] * degree + np.arange(degree + 1)
     places = program.variables(values, lower, upper)[chain][..., None]
     return Linear(places, np.ones(places.shape))
+
+
+def _guard_rails(task: Task, guess: Iterate) -> tuple[Array, Array]:
+    """Bounds that no true solution touches. They keep early Newton steps out of regions with no way back."""
+    system = task.system
+    lower = np.where(task.model.positive[system.kept], np.where(system.nonnegative, 0.0, -_SLACK), -np.inf)
+    upper = np.full(len(lower), np.inf)
+    for logarithm, *shares in system.coordinates.chains:
+        lower[logarithm], upper[shares] = -np.inf, 1 + _SLACK
+        if guess.multipliers is None:
+            upper[logarithm] = max(guess.coordinates[..., logarithm].max(), 0) + 5
+    return lower, upper
 
 
 def declare_controls(program: Program, task: Task, guess: Iterate) -> Linear:

@@ -22,7 +22,8 @@ def draw_branches(points: pd.DataFrame, x: str, y: str, ax: Axes | None) -> Axes
         ax.plot(levels.index, levels.to_numpy(), color=colour, linestyle=dashes, marker=".", markersize=3)
     handles = [
         Line2D([], [], color=colour, linestyle=dashes, label=label)
-        for label, colour, dashes in _STABILITY.values()
+        for stable, (label, colour, dashes) in _STABILITY.items()
+        if (points["stable"] == stable).any()
     ]
     ax.legend(handles=handles, frameon=False)
     return ax

@@ -22,7 +22,14 @@ def draw_plane(table: pd.DataFrame, effect: str, terms: Sequence[str], ax: Axes 
     ax.plot(frontier["averted"], frontier["cost"], color=COLOURS[0], linewidth=1.2)
     for verdict, (label, marker, colour) in _MARKS.items():
         if len(rows := table[table["dominance"] == verdict]):
-            ax.scatter(rows["averted"], rows["cost"], marker=marker, color=colour, label=label, zorder=3)
+            ax.scatter(
+                rows["averted"],
+                rows["cost"],
+                marker=marker,
+                color=colour,
+                label=label,
+                zorder=3 + (not verdict),
+            )
     _annotate(ax, table["averted"].to_numpy(), table["cost"].to_numpy(), list(table["strategy"]))
     ax.legend(frameon=False, loc="upper left")
     return ax
@@ -56,5 +63,6 @@ def _annotate(ax: Axes, x: np.ndarray, y: np.ndarray, labels: list[str]) -> None
             xytext=offset,
             textcoords="offset points",
             fontsize=8,
+            bbox={"color": "white", "alpha": 0.8, "pad": 1},
             **alignment,
         )

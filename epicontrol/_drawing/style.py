@@ -39,10 +39,10 @@ def line_style(place: int, label: str = "") -> dict[str, Any]:
 def dressed(ax: Axes, x: str, y: str) -> Axes:
     """Label a panel. The labels are taken as they are, so pass users' text through `literal`."""
     ax.set_xlabel(x)
-    ax.set_ylabel(textwrap.fill(y, 34))
+    ax.set_ylabel(textwrap.fill(y, 38))
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(alpha=0.25, linewidth=0.6)
-    ax.ticklabel_format(useOffset=False, scilimits=(-4, 5))
+    ax.ticklabel_format(useOffset=False, scilimits=(-4, 6))
     return ax
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from epicontrol._control.solution import Solution
@@ -47,10 +48,9 @@ class Comparison(Tabulated):
 
         runs: dict[str, Trajectory] = dict(self.solutions)
         baselines = {name: run for name, run in self._baselines.items() if run}
-        if baselines and all(
-            run.states.equals(next(iter(baselines.values())).states) for run in baselines.values()
-        ):
-            runs["no control"] = next(iter(baselines.values()))
+        first = next(iter(baselines.values()), None)
+        if first and all(_same_course(first, run) for run in baselines.values()):
+            runs["no control"] = first
         else:
             runs |= {f"{name}, no control": run for name, run in baselines.items()}
         return draw_runs(
@@ -61,6 +61,12 @@ class Comparison(Tabulated):
         super()._write(folder)
         for place, (name, solution) in enumerate(self.solutions.items(), start=1):
             solution.save(folder / f"{place}-{file_name(name)}")
+
+
+def _same_course(one: Trajectory, other: Trajectory) -> bool:
+    return one.final_time == other.final_time and np.allclose(
+        one.states, other.states, 1e-6, 1e-9 * one.states.abs().max().to_numpy()
+    )
 
 
 def compare(

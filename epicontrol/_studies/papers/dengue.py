@@ -41,7 +41,7 @@ def reproduce_dengue(pool: Pool) -> Reproduction:
     baseline, costs = simulate(problem), _costs(paper, solutions)
     found = equilibria(problem)
     tables = {
-        "costs": ("Optimal costs", costs),
+        "costs": ("Optimal costs; differences are from the published cost", costs),
         "peaks": (f"Peaks at zeta = {_ZETA}", _peaks(paper, baseline, solutions)),
         "analysis": ("R0 and the equilibrium with serotype 1 alone", _analysis(paper, problem, found)),
         "equilibria": ("All equilibria found, with no control", _overview(found)),
@@ -61,10 +61,10 @@ def _costs(paper: dict[str, Any], solutions: _Solutions) -> pd.DataFrame:
                     "zeta": zeta,
                     "published": cost,
                     "optimum": optimum,
-                    "difference": cost - optimum,
-                    "difference_percent": round(100 * (cost / optimum - 1), 2),
+                    "difference": optimum - cost,
+                    "difference_percent": round(100 * (optimum / cost - 1), 2),
                     "immediate_second": immediate,
-                    "immediate_percent": round(100 * (cost / immediate - 1), 2),
+                    "immediate_percent": round(100 * (immediate / cost - 1), 2),
                 }
             )
     return pd.DataFrame(rows)
@@ -122,19 +122,16 @@ def _overview(found: list[Any]) -> pd.DataFrame:
 
 
 def _notes(paper: dict[str, Any], problem: Problem, costs: pd.DataFrame) -> list[str]:
-    gaps, remaining = (
-        costs["difference_percent"],
-        np.abs(costs["immediate_second"] / costs["published"] - 1).max(),
-    )
+    below, remaining = -costs["difference_percent"], costs["immediate_percent"].abs().max()
     return [
-        f"The biting rate is printed as {paper['biting_rate']}, but the paper's own R0, equilibria and peaks need "
-        f"{problem.parameters['B']}, which is used here.",
-        f"The published costs lie {gaps.min():.0f}% to {gaps.max():.0f}% above the optimum of the printed equations, "
-        "and the gap grows with zeta, which points to second infections.",
-        f"If these follow at once when cross-immunity ends (immediate_second: second_infection = {_IMMEDIATE}), "
-        f"all nine costs come within {100 * remaining:.1f}% of the published ones.",
-        "A lost division by N_h in the authors' code would have that effect. This is an inference, since their "
-        "code was not found; no factor has been fitted.",
+        f"The biting rate is printed as {paper['biting_rate']}, but the paper's own R0, equilibria and "
+        f"peaks need {problem.parameters['B']}, which is used here.",
+        f"The optimum of the printed equations lies {below.min():.0f}% to {below.max():.0f}% below the "
+        "published costs. The gap grows with zeta, which points to second infections.",
+        "If these follow at once when cross-immunity ends (immediate_second, with second_infection = "
+        f"{_IMMEDIATE}), all nine costs come within {np.ceil(10 * remaining) / 10}% of the published ones.",
+        "A lost division by N_h in the authors' code would have that effect. This is an inference, since "
+        "their code was not found; no factor has been fitted.",
     ]
 
 
