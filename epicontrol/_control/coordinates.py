@@ -6,6 +6,8 @@ each member but one. The logarithm is nearly linear in time, and the shares stay
 member starts from zero or a control cuts it off. Every other state is divided by its size.
 """
 
+from typing import NamedTuple
+
 import casadi as ca
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -17,7 +19,12 @@ from epicontrol._model.pointwise import Array, column
 _FLOOR = 1e-60
 
 
-def chains_of_transmission(survey: Survey, kept: Array) -> list[Array]:
+class Chain(NamedTuple):
+    members: Array  # the slowest first
+    weights: Array  # in the total. A short-lived member counts for little, or it would make the total stiff
+
+
+def chains_of_transmission(survey: Survey, kept: Array) -> list[Chain]:
     """The sets of states that infect one another, as places among the `kept` states."""
     model, sizes = survey.model, survey.natural_sizes
     small = model.infected if model.infected.any() else model.x0 <= 0.2 * sizes
@@ -32,43 +39,49 @@ def chains_of_transmission(survey: Survey, kept: Array) -> list[Array]:
         for parts in zip(*(run.samples for run in survey.runs))
     ]
     points[1][:, chosen] = 0
-    links = np.zeros((len(chosen),) * 2, bool)
+    links, exits = np.zeros((len(chosen),) * 2, bool), np.zeros(len(chosen))
     if rows.size:
-        links[rows, columns] = (model.compile(column(jacobian.nonzeros()))(*points)[0] > 0).any(axis=0)
+        slopes = np.nan_to_num(model.compile(column(jacobian.nonzeros()))(*points)[0])
+        links[rows, columns] = (slopes > 0).any(axis=0)
+        exits[rows[rows == columns]] = np.median(np.abs(slopes[:, rows == columns]), axis=0)
+    exits += 10 / model.schedule.horizon
     count, labels = connected_components(links, connection="strong")
-    chains = [candidates[labels == label] for label in range(count)]
-    return [chain for chain in chains if model.x0[kept[chain]].any()]
+    order = np.argsort(exits, kind="stable")
+    groups = [order[labels[order] == label] for label in range(count)]
+    chains = [
+        Chain(candidates[group], np.minimum(10 * exits[group[0]] / exits[group], 1)) for group in groups
+    ]
+    return [chain for chain in chains if model.x0[kept[chain.members]].any()]
 
 
 class Coordinates:
     """Within a chain, the first member's place holds the logarithm and the others' places their shares."""
 
-    def __init__(self, sizes: Array, chains: list[Array]) -> None:
+    def __init__(self, sizes: Array, chains: list[Chain]) -> None:
         self.sizes, self.chains = sizes, chains
         self.symbols = ca.SX.sym("y", len(sizes))
-        scaled = ca.vertsplit(self.symbols)
-        for first, *others in chains:
-            total = ca.exp(scaled[first])
-            scaled[first] = total * (1 - sum(scaled[place] for place in others))
-            for place in others:
-                scaled[place] = total * scaled[place]
-        self.states = column(scaled) * ca.DM(sizes)
+        scaled = ca.SX(self.symbols)
+        for members, weights in chains:
+            first, *others = members.tolist()
+            total, shares = ca.exp(scaled[first]), scaled[others, 0]
+            scaled[members.tolist()] = total * column([1 - ca.dot(ca.DM(weights[1:]), shares), shares])
+        self.states = scaled * ca.DM(sizes)
 
     def of(self, states: Array) -> Array:
         """The coordinates of states given along the last axis."""
         values = states / self.sizes
-        for chain in self.chains:
-            total = np.maximum(values[..., chain].sum(axis=-1, keepdims=True), _FLOOR)
-            values[..., chain] /= total
-            values[..., chain[:1]] = np.log(total)
+        for members, weights in self.chains:
+            total = np.maximum(values[..., members] @ weights, _FLOOR)[..., None]
+            values[..., members] /= total
+            values[..., members[:1]] = np.log(total)
         return values
 
     def rates(self, state_rates: ca.SX, horizon: float) -> ca.SX:
-        rates = ca.vertsplit(state_rates / ca.DM(self.sizes))
-        for first, *others in self.chains:
-            inverse = ca.exp(-self.symbols[int(first)])
-            growth = (rates[first] + sum(rates[place] for place in others)) * inverse
-            rates[first] = growth + _FLOOR / horizon * inverse
-            for place in others:
-                rates[place] = rates[place] * inverse - self.symbols[int(place)] * growth
-        return column(rates)
+        rates = state_rates / ca.DM(self.sizes)
+        for members, weights in self.chains:
+            first, *others = members.tolist()
+            inverse = ca.exp(-self.symbols[first])
+            growth = ca.dot(ca.DM(weights), rates[members.tolist()]) * inverse
+            shares = rates[others, 0] * inverse - self.symbols[others, 0] * growth
+            rates[members.tolist()] = column([growth + _FLOOR / horizon * inverse, shares])
+        return rates

@@ -41,6 +41,10 @@ class Setback(Exception):
     """One attempt has failed; another may succeed."""
 
 
+class Unbounded(Setback):
+    pass
+
+
 class OutOfTime(SolveError):
     pass
 
@@ -95,6 +99,8 @@ def _run(program: Program, settings: Settings, accuracy: float, start: dict[str,
         raise KeyboardInterrupt
     settings.remaining()
     settings.report(f"IPOPT: {status} after {solver.stats()['iter_count']} iterations")
+    if status == "Diverging_Iterates" and float(result["f"]) < -1e12:
+        raise Unbounded("the cost improves without limit")
     if status not in ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small"):
         raise Setback(f"IPOPT stopped with {status}")
     return Answer(result["x"].full().ravel(), np.append(1.0, result["lam_g"].full()), float(result["f"]))

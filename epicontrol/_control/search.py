@@ -100,7 +100,9 @@ def scattered(survey: Survey, count: int) -> list[Run]:
     is_open = np.array([window.is_open(middles) for window in model.schedule.windows]).T
     for trial in range(3 * count):
         efforts = rng.random((6, len(model.controls))) ** 2 if trial > 1 else np.full((6, 1), 0.9 * trial)
-        levels = np.where(is_open, survey.levels(efforts)[(6 * middles / end).astype(int)], model.off)
+        levels = survey.levels(efforts)
+        levels = levels if trial % 2 else survey.mirrored(levels)
+        levels = np.where(is_open, levels[(6 * middles / end).astype(int)], model.off)
         try:
             runs.append(survey.rough_run(Policy(edges, levels[:, None], model.lower, model.upper)))
         except ModelError:

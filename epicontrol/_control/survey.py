@@ -75,6 +75,12 @@ class Survey:
             model.upper,
         )
 
+    def mirrored(self, levels: Array) -> Array:
+        """The same distance from off in the other direction, for controls that can go both ways."""
+        model = self.model
+        both_ways = (model.lower < model.off) & (model.off < model.upper)
+        return np.where(both_ways, np.clip(2 * model.off - levels, model.lower, model.upper), levels)
+
     def _policies(self) -> Iterator[Policy]:
         model, schedule = self.model, self.model.schedule
         ends = np.unique(
@@ -83,9 +89,7 @@ class Survey:
         settings = [self.levels(effort) for effort in _EFFORTS]
         # A control that is off in mid-range can also be turned the other way.
         if ((model.lower < model.off) & (model.off < model.upper)).any():
-            settings += [
-                np.clip(2 * model.off - level, model.lower, model.upper) for level in settings[1:6:2]
-            ]
+            settings += [self.mirrored(level) for level in settings[1:6:2]]
         for end in ends[::-1]:
             for values in dict.fromkeys(map(tuple, settings)):
                 yield Policy.constant(model, np.array(values), end)

@@ -16,9 +16,11 @@ class System:
 
     def __init__(self, survey: Survey, use_logs: bool) -> None:
         self.model = model = survey.model
-        self.kept = np.flatnonzero(model.relevant) if model.relevant.any() else np.arange(1)
+        self.kept = np.flatnonzero(model.relevant) if model.relevant.any() else np.arange(len(model.states))
         chains = chains_of_transmission(survey, self.kept)
-        chained = np.isin(np.arange(len(self.kept)), np.concatenate([[], *chains]))
+        chained = np.isin(
+            np.arange(len(self.kept)), np.concatenate([[], *(chain.members for chain in chains)])
+        )
         sizes = np.where(chained & use_logs, survey.natural_sizes[self.kept], survey.state_sizes[self.kept])
         self.coordinates = Coordinates(sizes, chains if use_logs else [])
         # Without logarithms, a bound keeps the optimiser from curing an outbreak with negative infections.

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from epicontrol._control.ceilings import ceiling_rows
-from epicontrol._control.ipopt import Answer, Setback, run_ipopt
+from epicontrol._control.ipopt import Answer, Setback, Unbounded, run_ipopt
 from epicontrol._control.iterate import Iterate, Multipliers
 from epicontrol._control.mesh import SQUEEZE, Edge, Mesh
 from epicontrol._control.program import Linear, Program, side_by_side
 from epicontrol._control.task import Task
 from epicontrol._control.variables import declare_controls, declare_states, declare_timing
+from epicontrol._errors import SolveError
 from epicontrol._model.pointwise import Array
 
 # The objective is scaled to about this, so that each of some hundred nodes carries a share of order one.
@@ -27,7 +28,12 @@ def solve_on(task: Task, mesh: Mesh, guess: Iterate, accuracy: float) -> Iterate
     if mesh is not guess.mesh:
         guess = guess.resampled(mesh)
     transcription = _Transcription(task, guess)
-    answer = run_ipopt(transcription.program, task.settings, accuracy, warm=guess.multipliers is not None)
+    try:
+        answer = run_ipopt(transcription.program, task.settings, accuracy, warm=guess.multipliers is not None)
+    except Unbounded as error:
+        if np.isfinite(task.model.upper - task.model.lower).all():
+            raise
+        raise SolveError(f"{error}; give every control a min and a max, or a cost") from None
     return transcription.read(answer)
 
 

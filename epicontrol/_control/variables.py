@@ -29,8 +29,8 @@ def _guard_rails(task: Task, guess: Iterate) -> tuple[Array, Array]:
     system = task.system
     lower = np.where(task.model.positive[system.kept], np.where(system.nonnegative, 0.0, -_SLACK), -np.inf)
     upper = np.full(len(lower), np.inf)
-    for logarithm, *shares in system.coordinates.chains:
-        lower[logarithm], upper[shares] = -np.inf, 1 + _SLACK
+    for (logarithm, *shares), weights in system.coordinates.chains:
+        lower[logarithm], upper[shares] = -np.inf, (1 + _SLACK) / weights[1:]
         if guess.multipliers is None:
             upper[logarithm] = max(guess.coordinates[..., logarithm].max(), 0) + 5
     return lower, upper

@@ -13,7 +13,8 @@ def explain_breakdown(model: Model, t: Array, x: Array, u: Array, constants: Arr
     reported, derivatives, integrands, rates = model.compile(
         model.reported, model.derivatives, model.integrands, model.rate
     ).once(t, x, u, constants)
-    if np.abs(x).max() > 1e12 * max(np.abs(model.x0).max(), 1.0) or not np.isfinite(x).all():
+    growth = np.abs(x).max() / max(np.abs(model.x0).max(), 1.0)
+    if not growth < (1e3 if np.isfinite(rates).all() and np.isfinite(integrands).all() else 1e30):
         return (
             f"the state '{model.states[np.abs(x).argmax()]}' grows without bound {when}; check its equation"
         )

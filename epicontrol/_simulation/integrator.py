@@ -3,17 +3,20 @@
 It shares nothing with collocation but the equations, which is what makes it a check of the solver.
 """
 
+import itertools
 import warnings
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.integrate import ODEintWarning, odeint
+from scipy.integrate import ODEintWarning, odeint, solve_ivp
 
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array, InPlace, column
 
+Rate = Callable[..., Array]
 ORDER = 10  # the most coefficients that a piece of a policy may have
 
 
@@ -21,7 +24,7 @@ class Breakdown(Exception):
     """The integration stopped; the arguments are the last time and state that it tried."""
 
 
-def lsoda(rate: Callable[..., Array], start: Array, times: Array, **options: object) -> Array | None:
+def lsoda(rate: Rate, start: Array, times: Array, **options: object) -> Array | None:
     """The solution at `times`, which start at 0, or None on failure."""
     with warnings.catch_warnings(action="error", category=ODEintWarning):
         try:
@@ -95,16 +98,25 @@ class Integrator:
         atol = self._tolerances(start, np.abs(rate(start, elapsed[-1] / 2)) * elapsed[-1], sizes, rtol)
         values = lsoda(rate, start, elapsed, atol=atol, mxstep=3_000, **options)
         if values is None:
-            # Relative accuracy is out of reach where a value sits at zero and then sets off abruptly.
-            rough = np.full(len(start), 1e-9 * max(sizes.max(), 1e-100))
-            rough[len(self.model.states) :] = 1e300
-            first_pass = lsoda(rate, start, elapsed, atol=rough, mxstep=50_000, **options | {"rtol": 1e-6})
-            if first_pass is not None:
-                atol = np.maximum(atol, 1e-3 * rtol * np.abs(first_pass).max(axis=0))
-                values = lsoda(rate, start, elapsed, atol=atol, mxstep=200_000, **options)
-        if values is None:
-            raise Breakdown(*self._breaking_point(rate, start, elapsed[-1], rtol, sizes))
+            values = self._second_try(rate, start, elapsed, atol, sizes, options)
         return values
+
+    def _second_try(
+        self, rate: Rate, start: Array, elapsed: Array, atol: Array, sizes: Array, options: dict[str, Any]
+    ) -> Array:
+        """Give up relative accuracy, which is out of reach where a value sets off abruptly from zero."""
+        rtol, count = options["rtol"], len(self.model.states)
+        changes = [np.abs(rate(start, t)) * elapsed[-1] for t in np.linspace(0, elapsed[-1], 33)]
+        rough = np.maximum(
+            1e-9 * np.nan_to_num(np.max(changes, axis=0), posinf=0), 1e-9 * sizes.max() + 1e-100
+        )
+        rough[count:] = 1e300
+        first_pass = lsoda(rate, start, elapsed, atol=rough, mxstep=20_000, **options | {"rtol": 1e-6})
+        if first_pass is not None:
+            atol = np.maximum(atol, 1e-3 * rtol * np.abs(first_pass).max(axis=0))
+            if (values := lsoda(rate, start, elapsed, atol=atol, mxstep=50_000, **options)) is not None:
+                return values
+        return _implicit(rate, start, elapsed, np.maximum(atol, 1e-6 * rtol * sizes), options)
 
     def _tolerances(self, start: Array, change: Array, sizes: Array, rtol: float) -> Array:
         """Positive states are followed in relative terms however small, since they may grow again."""
@@ -117,22 +129,27 @@ class Integrator:
         atol[count:] = np.where(atol[count:] > 0, atol[count:], 1e-40)
         return np.maximum(atol, 1e-290)
 
-    def _breaking_point(
-        self, rate: Callable[..., Array], start: Array, length: float, rtol: float, sizes: Array
-    ) -> tuple[float, Array]:
-        last = [0.0, start]
 
-        def watched(y: Array, t: float) -> Array:
-            last[:] = t, y.copy()
-            if not np.isfinite(value := rate(y, t)).all():
-                raise Breakdown
-            return value
+def _implicit(rate: Rate, start: Array, elapsed: Array, atol: Array, options: dict[str, Any]) -> Array:
+    """BDF throughout: slow, but LSODA can overlook stiffness. If this fails too, it shows where."""
+    last, calls = (0.0, start), itertools.count()
 
-        try:
-            atol = rtol * np.where(sizes > 0, sizes, 1.0)
-            lsoda(
-                watched, start, np.array([0, length]), rtol=rtol, atol=atol, hmax=length / 2000, mxstep=20_000
-            )
-        except Breakdown:
-            pass
-        return float(last[0]), np.asarray(last[1])  # type: ignore[arg-type]
+    def watched(t: float, y: Array) -> Array:
+        nonlocal last
+        value, last = rate(y, t).copy(), (t, y.copy())
+        if not (np.abs(value) < 1e100).all() or next(calls) > 200_000:
+            raise Breakdown(*last)
+        return value
+
+    steps = {
+        "rtol": max(options["rtol"], 1e-10),
+        "atol": np.maximum(atol, 1e-100),
+        "max_step": elapsed[-1] / 200,
+    }
+    with np.errstate(all="ignore"):
+        result = solve_ivp(
+            watched, elapsed[[0, -1]], start, "BDF", elapsed, jac=lambda t, y: options["Dfun"](y, t), **steps
+        )
+    if not result.success:
+        raise Breakdown(*last)
+    return result.y.T

@@ -117,25 +117,14 @@ class Run:
         values = sign * self.instants[output][:, entry]
         if self.accuracy != FULL or not np.isfinite(values).all():
             return float(self.times[values.argmax()]), float(values.max())
-        # The parabola through three samples says which hump is the highest; a closer look then measures it.
-        before, here, after = values[:-2], values[1:-1], values[2:]
-        hump = (
-            (here >= before)
-            & (here >= after)
-            & (2 * here > before + after)
-            & (self.pieces[:-2] == self.pieces[2:])
-        )
-        gain = np.divide(
-            (after - before) ** 2, 8 * (2 * here - before - after), out=np.zeros(len(here)), where=hump
-        )
-        best = int((values + np.pad(gain, 1)).argmax())
+        best = int(_humps(values, self.pieces).argmax())
         times, pieces = [], []
         for left in range(max(best - 2, 0), min(best + 2, len(values) - 1)):
             if self.pieces[left] == self.pieces[left + 1]:
                 times.append(np.linspace(self.times[left], self.times[left + 1], 257))
                 pieces.append(np.full(257, self.pieces[left]))
         close = self.at(np.concatenate(times), np.concatenate(pieces))
-        values = sign * self.model.instant(*close)[output][:, entry]
+        values = _humps(sign * self.model.instant(*close)[output][:, entry], np.arange(len(close.t)) // 257)
         return float(close.t[values.argmax(), 0]), float(values.max())
 
     @cached_property
@@ -164,3 +153,13 @@ class Run:
         if negative.any():
             row, state = np.argwhere(negative)[0]
             raise ModelError(explain_negative(model, state, *(part[row : row + 1] for part in self.samples)))
+
+
+def _humps(values: Array, pieces: Array) -> Array:
+    """Evenly spaced samples, with each local maximum raised to the top of the parabola through it."""
+    before, here, after = values[:-2], values[1:-1], values[2:]
+    bend = 2 * here - before - after
+    is_top = (here >= before) & (here >= after) & (bend > 0) & (pieces[:-2] == pieces[2:])
+    return values + np.pad(
+        np.divide((after - before) ** 2, 8 * bend, out=np.zeros(len(here)), where=is_top), 1
+    )

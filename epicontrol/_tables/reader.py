@@ -42,7 +42,7 @@ def read_table(
         )
         limits.require_at_most(sum(len(row.cells) for row in rows), limits.TABLE_CELLS, "cells")
         header, body = _find_header([row for row in rows if any(row.cells)])
-    return Table(str(source), header, body, delimiter, decimal, dates)
+        return Table(str(source), header, _squared(header, body), delimiter, decimal, dates)
 
 
 def _cell(value: Any) -> Any:
@@ -124,9 +124,9 @@ def _regularity(text: str, delimiter: str) -> tuple[bool, float]:
     except ProblemError:
         return False, 0.0
     cells = [cell for row in body for cell in row.cells if cell]
-    return True, sum(map(is_value, cells)) / len(cells) + (len(header) > 1) * (
-        0.5 if delimiter != " " else -0.01
-    )
+    fitting = sum(_width(row) <= len(header) for row in body) / len(body)
+    bonus = -0.01 if delimiter == " " else 0.5 * (len(header) > 1)
+    return fitting > 0.5, sum(map(is_value, cells)) / len(cells) + bonus
 
 
 def _width(row: Row) -> int:
@@ -152,7 +152,11 @@ def _find_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
     body = [row for at, row in enumerate(rows) if at > worded[-1] and row.cells != rows[top].cells]
     if not body:
         raise ProblemError("expected a header with rows of numbers below it")
+    return header, body
+
+
+def _squared(header: list[str], body: list[Row]) -> list[Row]:
     for row in body:
         if _width(row) > len(header):
             raise ProblemError(f"line {row.line} has {_width(row)} cells but the header has {len(header)}")
-    return header, [Row(row.line, (row.cells + [""] * len(header))[: len(header)]) for row in body]
+    return [Row(row.line, (row.cells + [""] * len(header))[: len(header)]) for row in body]

@@ -1,0 +1,146 @@
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import outside_data, sir
+from scipy import stats
+from scipy.optimize import minimize
+
+import epicontrol as ec
+from epicontrol._studies.fitting.prediction import Predictor
+
+SCHOOL = ec.load("sir").with_parameters(N=763)
+DAYS = np.arange(2.0, 62, 2)
+TOWN = ec.load("sir").with_parameters(N=20_000, I0=10)
+TRUTH = ec.simulate(TOWN).at([0, *DAYS])
+CASES = -np.diff(TRUTH["S"])
+
+
+def test_the_boarding_school():
+    result = ec.fit(
+        SCHOOL,
+        outside_data("influenza_england_1978_school.csv"),
+        observe={"in_bed": "I"},
+        estimate=["beta", "gamma"],
+        start="1978-01-21",
+    )
+    assert result.estimates.tolist() == pytest.approx([1.66923, 0.44345], abs=1e-5)
+    assert result.deviance == pytest.approx(4121.94, abs=0.01)
+
+
+def test_eyam_lands_near_the_stochastic_estimate():
+    problem = ec.load("sir").with_parameters(N=261, I0=7, beta=4, gamma=3)
+    result = ec.fit(problem, outside_data("eyam_1666.csv"), {"S": "S", "I": "I"}, ["beta", "gamma"])
+    assert (result.estimates["beta"] / 261, result.estimates["gamma"]) == pytest.approx(
+        (0.0212, 3.39), rel=0.25
+    )
+
+
+def test_gradients_are_exact_also_through_jumps_and_initial_values():
+    problem = sir(
+        parameters={"lock": 20.3, "rho": 0.4},
+        flows={"infection": {"from": "S", "to": "I", "rate": "beta * I * (1 if t < lock else 0.3)"}},
+    )
+    names, times = ["beta", "lock", "seed", "rho"], np.array([10.0, 25, 40])
+    predictor = Predictor(problem, {"a": "rho * I", "b": "rho * integral(infection)"}, names, None, 40)
+    values = problem.parameter_values[names].to_numpy()
+    exact = predictor(values, times - 7, times)[1]
+    for place, step in enumerate(1e-4 * np.diag(values)):
+        high, low = (predictor(values + sign * step, times - 7, times)[0] for sign in (1, -1))
+        assert exact[..., place] == pytest.approx((high - low) / (2 * step[place]), rel=1e-4, abs=1e-9)
+
+
+def test_uneven_reporting_intervals_and_missing_values():
+    days = np.array([7.0, 14, 15, 22, 23, 30, 45])
+    cases = -np.diff(ec.simulate(TOWN).at([0, *days])["S"])
+    cases[3] = np.nan
+    data = pd.DataFrame({"date": pd.Timestamp("2020-03-01") + pd.to_timedelta(days, "D"), "cases": cases})
+    result = ec.fit(
+        TOWN.with_parameters(beta=2, gamma=1),
+        data,
+        {"cases": "integral(infection)"},
+        ["beta", "gamma"],
+        "2020-03-01",
+    )
+    assert result.estimates.tolist() == pytest.approx([0.5, 0.2], rel=1e-6)
+    assert ec.solve(result.problem).cost == pytest.approx(ec.solve(TOWN).cost, rel=1e-5)
+    assert len(result.plot().axes) == 1
+
+
+def test_poisson_estimates_maximise_the_likelihood():
+    counts = np.random.default_rng(0).poisson(CASES)
+    result = ec.fit(
+        TOWN,
+        pd.DataFrame({"day": DAYS, "n": counts}),
+        {"n": "integral(infection)"},
+        ["beta", "gamma"],
+        likelihood="poisson",
+    )
+
+    def surprise(values):
+        mean = -np.diff(
+            ec.simulate(TOWN.with_parameters(beta=values[0], gamma=values[1])).at([0, *DAYS])["S"]
+        )
+        return -stats.poisson.logpmf(counts, mean).sum()
+
+    assert result.estimates.tolist() == pytest.approx(
+        minimize(surprise, [0.5, 0.2], method="Nelder-Mead", tol=1e-6).x, rel=1e-4
+    )
+    samples = result.samples(4000)
+    assert samples.quantile([0.025, 0.975]).T.to_numpy() == pytest.approx(
+        result.intervals.to_numpy(), rel=2e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "expression", "draw"),
+    [
+        ("least_squares", "I", lambda rng: rng.normal(TRUTH["I"].to_numpy()[1:], 150)),
+        ("poisson", "integral(infection)", lambda rng: rng.poisson(CASES)),
+        (
+            "negative_binomial",
+            "integral(infection)",
+            lambda rng: rng.negative_binomial(10, 10 / (10 + CASES)),
+        ),
+    ],
+)
+def test_intervals_cover_the_truth_at_their_stated_rate(likelihood, expression, draw):
+    rng, hits = np.random.default_rng(1), 0
+    for _ in range(60):
+        data = pd.DataFrame({"day": DAYS, "y": draw(rng)})
+        low, high = ec.fit(
+            TOWN, data, {"y": expression}, ["beta", "gamma"], likelihood=likelihood, level=0.8
+        ).intervals.loc["beta"]
+        hits += low <= 0.5 <= high
+    assert stats.binomtest(hits, 60, 0.8).pvalue > 0.02
+
+
+def test_parameters_that_enter_as_a_product_are_flagged():
+    problem = sir(
+        parameters={"contacts": 1.0},
+        flows={"infection": {"from": "S", "to": "I", "rate": "beta * contacts * I"}},
+    )
+    data = pd.DataFrame({"t": DAYS, "y": ec.simulate(problem).at(DAYS)["I"].to_numpy() + 1e-3 * np.sin(DAYS)})
+    with pytest.warns(ec.EpicontrolWarning, match="cannot identify beta, contacts:"):
+        result = ec.fit(problem, data, {"y": "I"}, ["beta", "contacts", "gamma"])
+    assert result.table["identified"].tolist() == [False, False, True]
+    with pytest.raises(ec.SolveError, match="arbitrary"):
+        result.samples()
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"observe": {"yy": "I"}}, "unknown column 'yy'"),
+        ({"observe": {"y": "J"}}, "observe: y: unknown name"),
+        ({"estimate": ["bet"]}, "did you mean 'beta'"),
+        ({"start": 9}, "must follow `start`"),
+        ({"likelihood": "poison"}, "did you mean 'poisson'"),
+    ],
+)
+def test_bad_requests(changes, message):
+    with pytest.raises(ec.ProblemError, match=message):
+        ec.fit(
+            TOWN,
+            pd.DataFrame({"day": DAYS, "y": CASES}),
+            **{"observe": {"y": "I"}, "estimate": ["beta"]} | changes,
+        )
