@@ -260,3 +260,11 @@ def test_the_library_is_silent_and_ignores_a_stray_option_file(tmp_path, monkeyp
     monkeypatch.chdir(tmp_path)
     assert ec.solve(regulator()).cost == pytest.approx(np.tanh(2))
     assert capfd.readouterr() == ("", "")
+
+
+def test_an_absent_strain_stays_absent():
+    dengue = ec.load("dengue")
+    solution = ec.solve(dengue.replace(states={**dengue.states, "I2": 0}))
+    gone = ["I2", "R2", "S1", "I12", "I21", "R", "Im2"]
+    assert not solution.states[gone].any(axis=None)
+    assert solution.cost < 0.9 * ec.simulate(solution.problem).cost

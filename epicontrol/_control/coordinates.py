@@ -27,6 +27,7 @@ class Chain(NamedTuple):
 def chains_of_transmission(survey: Survey, kept: Array) -> list[Chain]:
     """The sets of states that infect one another, as places among the `kept` states."""
     model, sizes = survey.model, survey.natural_sizes
+    # Where the problem does not say, the infected are taken to be the states that start small and grow.
     small = model.infected if model.infected.any() else model.x0 <= 0.2 * sizes
     candidates = np.flatnonzero((small & model.positive)[kept])
     if not candidates.size:

@@ -20,6 +20,11 @@ class Estimate(NamedTuple):
     caution: Array  # the cost of keeping further from a ceiling than need be
     gap: Array  # [interval, control]: the integral of H(u) - min H
 
+    @property
+    def total(self) -> float:
+        """A guess of how far the solution will move on a better mesh."""
+        return float(self.cost.sum() + self.caution.sum() + self.gap.sum() + self.violation.max())
+
 
 class _Sample:
     """The iterate's polynomials, and the Hamiltonian along them, at [interval, fraction of the interval]."""
@@ -100,34 +105,28 @@ def _pinned_gap(
 
 def _free_gap(task: Task, iterate: Iterate, between: _Sample, prices: Array, weights: Array) -> Array:
     """`prices` are each interval's mean multipliers of the ceilings. Room left under one costs its price."""
-    model, sizes, mixed = task.model, task.control_sizes(iterate), task.system.mixed
-    free = iterate.mesh.shapes > Shape.HELD
+    model, mixed, free = task.model, task.system.mixed, iterate.mesh.shapes > Shape.HELD
     room = np.abs(prices[:, None] * between.excess) / np.maximum(free.sum(axis=1), 1)[:, None, None]
-    # The optimiser's multipliers are spiky, so those of mixed constraints are fitted anew at each time.
-    push = (
-        between.push * sizes * (np.minimum(between.u - model.lower, model.upper - between.u) > 1e-4 * sizes)
-    )
-    fitted = -(between.slope * sizes * push).sum(axis=-1, keepdims=True) / (push**2).sum(
-        axis=-1, keepdims=True
-    )
-    factors = [
-        0.0,
-        1.0,
-        np.nan_to_num(fitted, posinf=0, neginf=0).clip(None if task.system.equal.any() else 0),
-    ]
-    bounds = np.array(
-        [
-            _descent(task, iterate, between.u, between.slope + factor * between.push, between.curvature)
-            + np.abs(factor) * room[..., mixed].sum(axis=-1, keepdims=True)
-            for factor in factors
-        ]
-    )
-    gap = np.take_along_axis(
-        bounds, (bounds * free[:, None]).sum(axis=-1, keepdims=True).argmin(axis=0)[None], axis=0
-    )[0]
-    # A linear control that holds a state on its limit is set by that limit, and loses just the room it leaves.
+    inside = np.minimum(between.u - model.lower, model.upper - between.u) > 1e-4 * task.control_sizes(iterate)
+
+    def gap_at(factor: Array | float) -> Array:
+        descent = _descent(task, iterate, between.u, between.slope + factor * between.push, between.curvature)
+        return descent + np.abs(factor) * room[..., mixed].sum(axis=-1, keepdims=True)
+
+    # Any prices give an upper bound of the gap, so at each time the best of three guesses counts.
+    gaps = np.array([gap_at(0.0), gap_at(1.0), gap_at(_fitted_factor(task, iterate, between, inside))])
+    best = (gaps * free[:, None]).sum(axis=-1, keepdims=True).argmin(axis=0)
+    gap = np.take_along_axis(gaps, best[None], axis=0)[0]
+    # A linear control that holds a state on its limit is set by that limit, and loses the room it leaves.
     riding = task.system.linear & prices[:, ~mixed].any(axis=1)[:, None, None]
-    return (weights[..., None] * np.where(riding, room.sum(axis=-1, keepdims=True), gap)).sum(axis=1)
+    return (weights[..., None] * np.where(riding, inside * room.sum(axis=-1, keepdims=True), gap)).sum(axis=1)
+
+
+def _fitted_factor(task: Task, iterate: Iterate, between: _Sample, inside: Array) -> Array:
+    """The multiple of the mean prices that best balances H's slope in the controls that are off their bounds."""
+    slope, push = (part * task.control_sizes(iterate) * inside for part in (between.slope, between.push))
+    factor = -(slope * push).sum(axis=-1, keepdims=True) / (push**2).sum(axis=-1, keepdims=True)
+    return np.nan_to_num(factor, posinf=0, neginf=0).clip(-np.inf if task.system.equal.any() else 0)
 
 
 def _descent(task: Task, iterate: Iterate, u: Array, slope: Array, curvature: Array) -> Array:

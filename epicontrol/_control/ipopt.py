@@ -21,19 +21,15 @@ _IPOPT = {
     "bound_relax_factor": 0.0,  # or controls come back just outside their bounds
     "acceptable_constr_viol_tol": 1e-8,  # the default of 0.01 accepts a trajectory that is none
     "acceptable_iter": 8,
-    "mumps_pivot_order": 0,  # AMD and no scaling: the program is scaled already, and banded
+    "mumps_pivot_order": 6,  # QAMD, for the dense row of a budget, and no scaling: the program is scaled already, and banded
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
+    "min_refinement_steps": 0,  # refine a step only when its residual calls for it
     "mumps_mem_percent": 100,
 }
 _COLD = {"mu_init": 1e-3, "bound_push": 1e-3, "bound_frac": 1e-3}
-_WARM = {
-    "warm_start_init_point": "yes",
-    "mu_strategy": "adaptive",  # a quarter fewer iterations near a solution, but erratic far from one
-    "mu_init": 1e-6,
-    **dict.fromkeys(["warm_start_bound_push", "warm_start_bound_frac", "warm_start_mult_bound_push"], 1e-6),
-    **dict.fromkeys(["warm_start_slack_bound_push", "warm_start_slack_bound_frac"], 1e-6),
-}
+_NEAR = 1e-2
+_PUSHES = ["bound_push", "bound_frac", "mult_bound_push", "slack_bound_push", "slack_bound_frac"]
 _CASADI = {"print_time": False, "show_eval_warnings": False, "no_nlp_grad": True, "calc_lam_p": False}
 
 
@@ -70,21 +66,37 @@ class Answer(NamedTuple):
     objective: float
 
 
-def run_ipopt(program: Program, settings: Settings, accuracy: float, warm: bool) -> Answer:
-    """If it fails, start over with the other rule for the barrier, unless the constraints seem impossible."""
+def run_ipopt(program: Program, settings: Settings, accuracy: float, distance: float | None) -> Answer:
+    """`distance` is how far a guess with multipliers is from the solution; None for a guess without.
+
+    After a failure it starts over with the other rule for the barrier, unless the constraints seem impossible.
+    """
     try:
-        return _run(program, settings, accuracy, _WARM if warm else _COLD)
+        return _run(program, settings, accuracy, _COLD if distance is None else _warm(accuracy, distance))
     except Setback as setback:
-        if "Infeasible" in str(setback) and not warm:
+        if "Infeasible" in str(setback) and distance is None:
             raise
-        return _run(program, settings, accuracy, _COLD | {"mu_strategy": "monotone" if warm else "adaptive"})
+        return _run(
+            program, settings, accuracy, _COLD | {"mu_strategy": "monotone" if distance else "adaptive"}
+        )
+
+
+def _warm(accuracy: float, distance: float) -> dict[str, Any]:
+    """Very near the solution the barrier can start almost at its end; further off, IPOPT should adapt it."""
+    barrier = float(np.clip(1e-3 * distance, accuracy / 10, 1e-6))
+    return {
+        "warm_start_init_point": "yes",
+        "mu_strategy": "monotone" if distance < _NEAR else "adaptive",
+        "mu_init": barrier,
+        **{f"warm_start_{name}": barrier for name in _PUSHES},
+    }
 
 
 def _run(program: Program, settings: Settings, accuracy: float, start: dict[str, Any]) -> Answer:
     functions, arguments = program.functions(), program.arguments()
     options = _IPOPT | start | {"tol": accuracy, "acceptable_tol": 100 * accuracy}
     options |= {"max_wall_time": min(settings.remaining(), 1e9), **settings.ipopt}
-    if start is _WARM:
+    if "warm_start_init_point" in start:
         arguments["lam_x0"] = _bound_multipliers(functions, arguments)
     nlp = functions.pop("nlp")
     try:

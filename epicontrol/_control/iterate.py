@@ -40,7 +40,7 @@ class Iterate:
         )
         for bound in (model.lower, model.upper):
             controls = np.where(
-                (np.abs(controls - bound) < 1e-7 * span).all(axis=1, keepdims=True), bound, controls
+                (np.abs(controls - bound) < 1e-6 * span).all(axis=1, keepdims=True), bound, controls
             )
         return Policy(self.mesh.edges, fitted(self.mesh.rule.nodes, controls), model.lower, model.upper)
 

@@ -13,15 +13,17 @@ from epicontrol._control.guess import first_iterate
 from epicontrol._control.ipopt import Setback
 from epicontrol._control.iterate import Iterate
 from epicontrol._control.mesh import Edge, Mesh, Shape
+from epicontrol._control.refine import Refiner
 from epicontrol._control.task import Task
 from epicontrol._control.transcription import solve_on
 from epicontrol._errors import ModelError
 from epicontrol._simulation.run import Run
 
 _ROUNDS = 25
-_SKETCH = 1e-4  # IPOPT's tolerance on a first mesh, whose own error is larger
+_SKETCH = 1e-5  # IPOPT's tolerance on a first mesh, whose own error is larger
 _EXPLORING = 1e-7
-_STALLED_GAP = 1e-2  # past this, a gap is never put down to noise in the costates
+_LOW_DEGREE = 3
+_LARGE = 10  # states, from which a first pass at a low degree saves more than it costs
 
 
 class Verified(NamedTuple):
@@ -34,47 +36,33 @@ class Verified(NamedTuple):
 def sketch(task: Task, run: Run, density: int = 1) -> Iterate:
     """A rough optimum near a simulated policy."""
     guess = first_iterate(task, run, density)
-    return settle_end_time(task, solve_on(task, guess.mesh, guess, _SKETCH), _SKETCH)
+    mesh = guess.mesh
+    if len(task.system.kept) >= _LARGE and task.density == 1:
+        mesh = replace(mesh, degree=min(mesh.degree, _LOW_DEGREE))
+    return settle_end_time(task, solve_on(task, mesh, guess, _SKETCH), _SKETCH)
 
 
 def finish(task: Task, iterate: Iterate) -> Verified:
     """From a rough optimum to a verified one."""
-    if (iterate.mesh.shapes == Shape.CONSTANT).any():
-        return _finish_by_arcs(task, iterate)
-    return converge(task, iterate, precise=False)
+    is_linear = (iterate.mesh.shapes == Shape.CONSTANT).any()
+    is_raised = iterate.mesh.degree < task.settings.degree
+    if is_raised:
+        errors = estimate(task, iterate)
+        iterate = _solve_precisely(task, refine.at_full_degree(task, iterate, errors), iterate, errors.total)
+    return _finish_by_arcs(task, iterate) if is_linear else converge(task, iterate, precise=is_raised)
 
 
 def converge(task: Task, iterate: Iterate, precise: bool) -> Verified:
     """Refine until the estimated errors are small and an independent simulation confirms it."""
-    tolerance, gap_matters, check = task.settings.tolerance, True, None
+    refiner, check = Refiner(task), None
     for _ in range(_ROUNDS):
-        errors, mesh, size = estimate(task, iterate), iterate.mesh, task.cost_size(iterate)
-        order, gap = refine.orders(task, iterate), refine.free_gap(iterate, errors)
-        for_gap = np.maximum(
-            refine.parts_for_sum(gap * gap_matters, tolerance / 2, order),
-            refine.parts_for_sum(errors.caution * gap_matters, tolerance, 2.0),
-        )
-        for_cost = refine.parts_for_sum(errors.cost, tolerance, order)
-        parts = np.max(
-            [for_gap, for_cost, refine.parts_for_each(errors.violation, tolerance / 2, 3.0)], axis=0
-        )
-        if precise and parts.max() == 1:
+        errors = estimate(task, iterate)
+        if precise and refiner.is_satisfied(iterate, errors):
             run, check = verify(task, iterate, errors)
-            if (
-                run
-                and max(check.cost_error, check.constraint_violation) <= tolerance
-                and mesh.softness < 1e-4
-            ):
+            if run and max(check.cost_error, check.constraint_violation) <= task.settings.tolerance:
                 return Verified(iterate, errors, run, check)
-            parts = parts if mesh.softness > 1e-7 else refine.suspects(errors)
-        finer = replace(
-            mesh.split(parts), softness=mesh.softness / 30 if mesh.softness > 1e-7 else mesh.softness
-        )
-        previous, iterate = iterate, _solve_precisely(task, finer, iterate)
-        # On a singular arc the gap falls far more slowly than the cost it stands for; the cost then decides.
-        if for_gap.max() > 1 and precise and gap.sum() + errors.caution.sum() < _STALLED_GAP:
-            gap_matters = abs(iterate.objective - previous.objective) > tolerance / 2 * size
-        precise = True
+        mesh = refiner.next_mesh(iterate, errors, precise)
+        iterate, precise = _solve_precisely(task, mesh, iterate, errors.total), True
     raise Setback(f"the check still fails after {_ROUNDS} refinements" + (f" ({check})" if check else ""))
 
 
@@ -85,25 +73,20 @@ def verify(task: Task, iterate: Iterate, errors: Estimate) -> tuple[Run | None, 
         run = Run(task.survey.integrator, iterate.policy(task.model))
     except ModelError:
         return None, Check(np.inf, np.inf, optimality)
-    cost_error = abs(run.objective - iterate.objective) / task.cost_size(iterate)
-    return run, Check(
-        float(np.nan_to_num(cost_error, nan=np.inf)),
-        violation(run, enlarged(task.survey.constraint_sizes, run)),
-        optimality,
-    )
+    cost_error = np.nan_to_num(abs(run.objective - iterate.objective) / task.cost_size(iterate), nan=np.inf)
+    sizes = enlarged(task.survey.constraint_sizes, run)
+    return run, Check(float(cost_error), violation(run, sizes), optimality)
 
 
-def _solve_precisely(task: Task, mesh: Mesh, iterate: Iterate) -> Iterate:
+def _solve_precisely(task: Task, mesh: Mesh, iterate: Iterate, distance: float = 1.0) -> Iterate:
     """Solve in full, and again if an arc has shrunk to nothing or the cost has left its scale behind."""
+    accuracy = min(task.settings.tolerance / 100, _EXPLORING)
     for _ in range(_ROUNDS):
         size = task.cost_size(iterate)
-        iterate = solve_on(task, mesh, iterate, max(min(1e-3 * task.settings.tolerance, 1e-8), 1e-11))
+        iterate = solve_on(task, mesh, iterate, accuracy, distance)
         squeezed = iterate.mesh.squeezed(mesh)
-        if (
-            not squeezed.any()
-            and task.cost_size(iterate) > 0.05 * size
-            or mesh.edges[-1] < 1e-9 * task.model.schedule.horizon
-        ):
+        is_settled = not squeezed.any() and task.cost_size(iterate) > 0.1 * size
+        if is_settled or mesh.edges[-1] < 1e-9 * task.model.schedule.horizon:
             break
         mesh = iterate.mesh.without(squeezed)
     return iterate

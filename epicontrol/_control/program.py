@@ -14,15 +14,16 @@ from epicontrol._model.pointwise import Array
 
 
 class Kernel:
-    """A small function with its Jacobian and the Hessian of a weighted sum of its outputs."""
+    """A small function with its Jacobian, and the gradient and Hessian of a weighted sum of its outputs."""
 
     def __init__(self, variables: ca.SX, constants: ca.SX, outputs: ca.SX) -> None:
         outputs = ca.densify(ca.cse(outputs))
         weights = ca.SX.sym("weight", outputs.numel())
         jacobian = ca.jacobian(outputs, variables)
-        hessian = ca.hessian(ca.dot(weights, outputs), variables)[0]
+        hessian, gradient = ca.hessian(ca.dot(weights, outputs), variables)
         self.value = ca.Function("value", [variables, constants], [outputs])
         self.jacobian = ca.Function("jacobian", [variables, constants], [jacobian], {"cse": True})
+        self.gradient = ca.Function("gradient", [variables, constants, weights], [ca.densify(gradient)])
         self.hessian = ca.Function("hessian", [variables, constants, weights], [hessian], {"cse": True})
 
 
@@ -106,55 +107,59 @@ class Program:
 
     def functions(self) -> dict[str, ca.Function]:
         """The program and its derivatives, with the names and signatures that `nlpsol` expects."""
-        size, height = (
-            sum(part.shape[1] for part in self._variables),
-            sum(part.shape[1] for part in self._rows),
-        )
+        size, height = (sum(part.shape[1] for part in parts) for parts in (self._variables, self._rows))
         rows, places, factors = map(np.concatenate, zip(*self._terms))
         terms = sparse.csc_array((factors, (rows, places)), shape=(height, self._columns))
         w, p = ca.MX.sym("w", size), ca.MX.sym("p", 0)
         sigma, multipliers = ca.MX.sym("sigma"), ca.MX.sym("multipliers", height - 1)
-        f, g, gradient, jacobian = _linear_parts(terms[:, :size], w, ca.DM.eye(size))
+        linear = _matrix(terms[:, :size])
+        values, gradient, jacobian = ca.mtimes(linear, w), ca.MX(linear[0, :].T), ca.MX(linear[1:, :])
         hessian = ca.MX(size, size)
         for block in self._blocks:
-            own, gather = terms[:, block.first : block.first + block.count], _gather(block.inputs, size)
-            value, slope, curvature = _mapped(
-                block, gather @ w, _matrix(own.T) @ ca.vertcat(sigma, multipliers)
+            own, gather = (
+                _matrix(terms[:, block.first : block.first + block.count]),
+                _gather(block.inputs, size),
             )
-            parts = _linear_parts(own, value, slope @ gather)
-            f, g, gradient, jacobian = (a + b for a, b in zip((f, g, gradient, jacobian), parts))
-            hessian = hessian + gather.T @ (curvature @ gather)
-        f, g = ca.densify(f), ca.densify(g)
+            kernel, at = block.kernel, _Mapped(block, ca.mtimes(gather, w))
+            values += ca.mtimes(own, at.vector(kernel.value))
+            if not gather.size1():
+                continue
+            gradient += ca.mtimes(gather.T, at.vector(kernel.gradient, ca.densify(own[0, :].T)))
+            jacobian += ca.mtimes(own[1:, :], ca.mtimes(at.diagonal(kernel.jacobian), gather))
+            weights = ca.densify(ca.mtimes(own.T, ca.vertcat(sigma, multipliers)))
+            hessian += ca.mtimes(gather.T, ca.mtimes(at.diagonal(kernel.hessian, weights), gather))
+        f, g = ca.vertsplit(ca.densify(values), [0, 1, height])
         return {
             "nlp": ca.Function("nlp", [w, p], [f, g], ["x", "p"], ["f", "g"]),
-            "grad_f": ca.Function("grad_f", [w, p], [f, ca.densify(gradient.T)]),
-            "jac_g": ca.Function("jac_g", [w, p], [g, ca.MX(jacobian)]),
+            "grad_f": ca.Function("grad_f", [w, p], [f, ca.densify(gradient)]),
+            "jac_g": ca.Function("jac_g", [w, p], [g, jacobian]),
             "hess_lag": ca.Function("hess_lag", [w, p, sigma, multipliers], [ca.triu(hessian)]),
         }
 
 
-def _linear_parts(terms: sparse.csc_array, value: ca.MX, slope: ca.MX) -> tuple[ca.MX, ...]:
-    """The objective, the constraints, and the derivative of each, of `terms @ value`."""
-    matrix = _matrix(terms)
-    objective, constraints = matrix[0, :], matrix[1:, :]
-    return objective @ value, constraints @ value, objective @ slope, constraints @ slope
+class _Mapped:
+    """A kernel's functions at all the points of a block."""
 
+    def __init__(self, block: _Block, inputs: ca.MX) -> None:
+        self.count = len(block.constants)
+        self.arguments = [
+            ca.reshape(inputs, block.kernel.value.numel_in(0), self.count),
+            ca.DM(block.constants.T),
+        ]
 
-def _mapped(block: _Block, inputs: ca.MX, weights: ca.MX) -> tuple[ca.MX, ca.MX, ca.MX]:
-    """A block's outputs, and their block-diagonal Jacobian and weighted Hessian."""
-    kernel, count = block.kernel, len(block.constants)
-    arguments = [ca.reshape(inputs, kernel.value.numel_in(0), count), ca.DM(block.constants.T)]
+    def _call(self, function: ca.Function, weights: tuple[ca.MX, ...]) -> ca.MX:
+        return function.map(self.count)(*self.arguments, *(ca.reshape(w, -1, self.count) for w in weights))
 
-    def diagonal(function: ca.Function, *more: ca.MX) -> ca.MX:
-        pattern = ca.kron(ca.Sparsity.diag(count), function.sparsity_out(0))
+    def vector(self, function: ca.Function, *weights: ca.MX) -> ca.MX:
+        return ca.vec(self._call(function, weights))
+
+    def diagonal(self, function: ca.Function, *weights: ca.MX) -> ca.MX:
+        pattern = ca.kron(ca.Sparsity.diag(self.count), function.sparsity_out(0))
         return (
-            ca.sparsity_cast(function.map(count)(*arguments, *more), pattern)
+            ca.sparsity_cast(self._call(function, weights), pattern)
             if pattern.nnz()
             else ca.MX(*pattern.shape)
         )
-
-    value = ca.vec(kernel.value.map(count)(*arguments))
-    return value, diagonal(kernel.jacobian), diagonal(kernel.hessian, ca.reshape(weights, -1, count))
 
 
 def _gather(forms: Linear, size: int) -> ca.DM:

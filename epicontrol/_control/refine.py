@@ -1,14 +1,66 @@
 """Deciding into how many parts to cut each interval."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from epicontrol._control.estimate import Estimate
 from epicontrol._control.iterate import Iterate
-from epicontrol._control.mesh import Shape
+from epicontrol._control.mesh import Mesh, Shape
 from epicontrol._control.task import Task
 from epicontrol._model.pointwise import Array
 
 _MOST_PARTS = 4
+_SHARP = 2e-5  # the most rounding of min, max and abs that a result may keep
+_NOISE = 1e-2  # a larger estimate is never dismissed because the cost stands still
+
+
+class Refiner:
+    """Chooses each next mesh. It remembers whether refining for optimality still changes the cost."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.tolerance = task, task.settings.tolerance
+        self._cost_before: float | None = None  # on the last mesh, if that was refined for optimality
+        self._has_stalled = False
+
+    def _for_optimality(self, iterate: Iterate, errors: Estimate) -> Array:
+        # On a singular arc, or where a constraint is just touched, these estimates far overstate the loss.
+        if self._cost_before is not None:
+            change = abs(iterate.objective - self._cost_before) / self.task.cost_size(iterate)
+            self._has_stalled = change <= self.tolerance / 2
+        if self._has_stalled:
+            return np.ones(len(iterate.mesh), int)
+        return np.maximum(
+            parts_for_sum(free_gap(iterate, errors), self.tolerance / 2, _orders(self.task, iterate)),
+            parts_for_sum(errors.caution, self.tolerance, 2.0),
+        )
+
+    def is_satisfied(self, iterate: Iterate, errors: Estimate) -> bool:
+        """Whether the check is worth its time. Errors of the cost partly cancel, so it may pass early."""
+        is_close = errors.cost.sum() <= 3 * self.tolerance and errors.violation.max() <= self.tolerance
+        return (
+            is_close and iterate.mesh.softness <= _SHARP and self._for_optimality(iterate, errors).max() == 1
+        )
+
+    def next_mesh(self, iterate: Iterate, errors: Estimate, precise: bool) -> Mesh:
+        mesh, for_optimality = iterate.mesh, self._for_optimality(iterate, errors)
+        for_cost = parts_for_sum(errors.cost, self.tolerance, _orders(self.task, iterate))
+        parts = np.max(
+            [for_optimality, for_cost, parts_for_each(errors.violation, self.tolerance / 2, 3.0)], axis=0
+        )
+        is_comparable = precise and for_optimality.max() > 1 and errors.total < _NOISE
+        self._cost_before = iterate.objective if is_comparable else None
+        if mesh.softness > _SHARP / 100:
+            return replace(mesh.split(parts), softness=mesh.softness / 30)
+        return mesh.split(_suspects(errors) if precise and parts.max() == 1 else parts)
+
+
+def at_full_degree(task: Task, iterate: Iterate, errors: Estimate) -> Mesh:
+    """The mesh after a first pass at a low degree, cut where even the full degree will not be enough."""
+    mesh, degree = iterate.mesh, task.settings.degree
+    # An interval's drift goes as its length to the power of the degree, which shows what more degrees gain.
+    expected = errors.cost * np.minimum(errors.drift, 1) ** (degree / mesh.degree - 1)
+    return replace(mesh.split(parts_for_sum(expected, task.settings.tolerance, degree)), degree=degree)
 
 
 def parts_for_sum(errors: Array, target: float, order: Array | float) -> Array:
@@ -31,7 +83,7 @@ def _parts(ratio: Array, order: Array | float) -> Array:
     return np.clip(np.ceil(np.maximum(ratio, 0) ** (1 / order)), 1, _MOST_PARTS).astype(int)
 
 
-def orders(task: Task, iterate: Iterate) -> Array:
+def _orders(task: Task, iterate: Iterate) -> Array:
     """How fast each interval's error falls: slowly where a bound or a constraint sets in within it."""
     model, span = task.model, 1e-4 * task.control_sizes(iterate)
     on_bound = (iterate.controls < model.lower + span) | (iterate.controls > model.upper - span)
@@ -56,7 +108,7 @@ def pinned_gap(iterate: Iterate, errors: Estimate) -> Array:
     return (errors.gap * np.isin(iterate.mesh.shapes, (Shape.LOWER, Shape.UPPER))).sum(axis=1)
 
 
-def suspects(errors: Estimate) -> Array:
+def _suspects(errors: Estimate) -> Array:
     """Parts for when the check fails although the estimates are small: halve the worst by each of them."""
     worst = [
         part >= 0.1 * part.max()

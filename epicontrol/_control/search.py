@@ -46,7 +46,7 @@ def optima_from(task: Task, starts: list[Run], exhaustive: bool) -> list[Verifie
         if found and not exhaustive and _at_best(task, iterate) > min(each.run.objective for each in found):
             continue
         try:
-            found.append(_accepted(task, finish(task, iterate)))
+            found.append(finish(task, iterate))
             finished.append(iterate)
         except Setback as error:
             setback = error
@@ -55,7 +55,9 @@ def optima_from(task: Task, starts: list[Run], exhaustive: bool) -> list[Verifie
                 raise
     if not found:
         raise setback
-    return sorted(found, key=lambda each: each.run.objective)
+    found.sort(key=lambda each: each.run.objective)
+    _require_credible(task, found[0])
+    return found
 
 
 def _alike(task: Task, one: Iterate, other: Iterate) -> bool:
@@ -74,7 +76,7 @@ def _at_best(task: Task, iterate: Iterate) -> float:
     ) * task.cost_size(iterate)
 
 
-def _accepted(task: Task, result: Verified) -> Verified:
+def _require_credible(task: Task, result: Verified) -> None:
     """Refuse an optimum that a constant policy beats, or that rests on a jump the optimiser cannot see."""
     margin = max(1e-4, 10 * task.settings.tolerance) * task.cost_size(result.iterate)
     for probe in task.survey.probes:
@@ -88,7 +90,6 @@ def _accepted(task: Task, result: Verified) -> Verified:
             "a condition on states or controls changes during the run, and the optimiser cannot see across such "
             "a jump; write it with min, max or tanh in place of `if`"
         )
-    return result
 
 
 def scattered(survey: Survey, count: int) -> list[Run]:

@@ -10,7 +10,7 @@ from epicontrol._control.check import constraint_sizes, enlarged, total_sizes, v
 from epicontrol._control.ipopt import Settings
 from epicontrol._errors import ModelError
 from epicontrol._model.model import Model
-from epicontrol._model.pointwise import Array
+from epicontrol._model.pointwise import Array, column, involves
 from epicontrol._simulation.integrator import Integrator
 from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.run import ROUGH, Run
@@ -45,6 +45,8 @@ class Survey:
                 self.runs.append(self.rough_run(policy))
             except ModelError as error:
                 self.failures.append(error)
+            if self._is_too_costly():
+                break
         if not self.runs:
             raise self.failures[0]
         sizes = [constraint_sizes(run) for run in self.runs]
@@ -52,6 +54,28 @@ class Survey:
         self.probes = [self.probe(run) for run in self.runs]
         self.best = min(self.probes, key=lambda probe: probe.rank).run
         self.constraint_sizes = enlarged(self.constraint_sizes, self.best)
+
+    def _is_too_costly(self) -> bool:
+        """Whether the last run's spending alone exceeds the best cost so far, so that more effort is futile."""
+        model, runs = self.model, self.runs
+        is_one_scan = model.schedule.earliest_end == model.schedule.horizon and not self._goes_both_ways.any()
+        if len(runs) < 2 or model.equations.constraints or not is_one_scan:
+            return False
+        arguments = column([model.integrands, model.finals, model.peaks])
+        spending = ~involves(
+            model.terms, model.totals[np.flatnonzero(involves(arguments, model.x)).tolist(), 0]
+        )
+        terms = model.sense * np.array([run.outcome[0] for run in runs])
+        spent = terms[:, spending].sum(axis=1)
+        return (
+            (terms >= 0).all()
+            and (np.diff(spent) > 0).all()
+            and spent[-1] > min(run.objective for run in runs)
+        )
+
+    @property
+    def _goes_both_ways(self) -> Array:
+        return (self.model.lower < self.model.off) & (self.model.off < self.model.upper)
 
     def rough_run(self, policy: Policy) -> Run:
         run = Run(self.integrator, policy, ROUGH)
@@ -78,8 +102,9 @@ class Survey:
     def mirrored(self, levels: Array) -> Array:
         """The same distance from off in the other direction, for controls that can go both ways."""
         model = self.model
-        both_ways = (model.lower < model.off) & (model.off < model.upper)
-        return np.where(both_ways, np.clip(2 * model.off - levels, model.lower, model.upper), levels)
+        return np.where(
+            self._goes_both_ways, np.clip(2 * model.off - levels, model.lower, model.upper), levels
+        )
 
     def _policies(self) -> Iterator[Policy]:
         model, schedule = self.model, self.model.schedule
@@ -88,7 +113,7 @@ class Survey:
         )
         settings = [self.levels(effort) for effort in _EFFORTS]
         # A control that is off in mid-range can also be turned the other way.
-        if ((model.lower < model.off) & (model.off < model.upper)).any():
+        if self._goes_both_ways.any():
             settings += [self.mirrored(level) for level in settings[1:6:2]]
         for end in ends[::-1]:
             for values in dict.fromkeys(map(tuple, settings)):

@@ -33,7 +33,7 @@ class System:
             column([model.path.excess, model.peaks]),
         ]
         rate, self.integrands, self.finals, self.ceilings = ca.substitute(
-            original, [model.x[self.kept.tolist()]], [self.coordinates.states]
+            original, [model.x], [ca.DM.eye(len(model.states))[:, self.kept.tolist()] @ self.coordinates.states]
         )
         self.rate = self.coordinates.rates(rate, model.schedule.horizon)
         self.inputs = [model.t, self.y, model.u, model.inputs[-1]]

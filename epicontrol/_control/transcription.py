@@ -20,8 +20,8 @@ _OBJECTIVE = 100.0
 _MOST_VARIABLES = 400_000
 
 
-def solve_on(task: Task, mesh: Mesh, guess: Iterate, accuracy: float) -> Iterate:
-    """Solve on a mesh, from a guess or from the solution on another mesh."""
+def solve_on(task: Task, mesh: Mesh, guess: Iterate, accuracy: float, distance: float = 1.0) -> Iterate:
+    """Solve on a mesh, from a guess or from a solution that is about `distance` away in relative cost."""
     if len(mesh) * mesh.degree * len(task.system.kept) > _MOST_VARIABLES:
         raise Setback(f"the mesh grew to {len(mesh)} intervals, which is too many for a model of this size")
     task.settings.report(f"solving on {len(mesh)} intervals")
@@ -29,7 +29,9 @@ def solve_on(task: Task, mesh: Mesh, guess: Iterate, accuracy: float) -> Iterate
         guess = guess.resampled(mesh)
     transcription = _Transcription(task, guess)
     try:
-        answer = run_ipopt(transcription.program, task.settings, accuracy, warm=guess.multipliers is not None)
+        answer = run_ipopt(
+            transcription.program, task.settings, accuracy, distance if guess.multipliers else None
+        )
     except Unbounded as error:
         if np.isfinite(task.model.upper - task.model.lower).all():
             raise

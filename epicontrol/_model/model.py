@@ -145,13 +145,33 @@ class Model:
         return bool(involves(ca.vertcat(self.rate, self.integrands), self.t).any())
 
     @cached_property
+    def dormant(self) -> Array:
+        """The states that start at zero and that nothing can ever fill, such as a strain that is absent.
+
+        They are held at zero, since rounding errors in them would grow into an outbreak.
+        """
+        found = np.array([value.is_zero() for value in ca.vertsplit(self.initial)])
+        while found.any():
+            rates = ca.substitute(self.rate, self.x, self.x * ca.DM(~found * 1.0))
+            still = found & [rate.is_zero() for rate in ca.vertsplit(rates)]
+            if (still == found).all():
+                break
+            found = still
+        return found
+
+    @cached_property
+    def awake(self) -> ca.SX:
+        """The states, with zero in place of the dormant ones."""
+        return self.x * ca.DM(~self.dormant * 1.0)
+
+    @cached_property
     def relevant(self) -> Array:
         """The states on which the cost or a constraint depends, directly or through other states."""
         found = used_by(ca.vertcat(self.integrands, self.finals, self.peaks, self.path.excess), self.x)
-        row, col = map(np.array, ca.jacobian_sparsity(self.rate, self.x).get_triplet())
+        row, col = map(np.array, ca.jacobian_sparsity(ca.substitute(self.rate, self.x, self.awake), self.x).get_triplet())
         while row.size and not found[needed := col[found[row]]].all():
             found[needed] = True
-        return found
+        return found & ~self.dormant
 
     @cached_property
     def positive(self) -> Array:

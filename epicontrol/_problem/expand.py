@@ -33,6 +33,10 @@ def expand(problem: schema.Schema) -> Equations:
     return _Expansion(problem).equations()
 
 
+def check_parameters(problem: schema.Schema) -> None:
+    _Expansion(problem).parameters()
+
+
 def resolve_alone(equations: Equations, text: str, overall: bool) -> Node:
     """An expression given outside the problem, with a value for the whole run or for each instant."""
     flows = {base_name(part.flow) for part in equations.transfers}
@@ -123,12 +127,15 @@ class _Expansion:
                 )
         return node
 
-    def equations(self) -> Equations:
+    def parameters(self) -> dict[str, Node]:
         parameters = _ordered(self.each("parameters", self.constant), "parameters")
         for name, node in parameters.items():
             with located(f"parameters.{name}"):
                 self.values[name] = to_number(node, self.values)
-        states = self.each("states", self.constant)
+        return parameters
+
+    def equations(self) -> Equations:
+        parameters, states = self.parameters(), self.each("states", self.constant)
         flows = self.each("flows", self.flow)
         written = self.each("definitions", self.instant)
         written |= {name: add([part.flux for part in parts]) for name, parts in flows.items()}

@@ -12,7 +12,7 @@ import tomli_w
 from epicontrol._errors import ProblemError, located, unknown
 from epicontrol._problem.attachments import inline_files
 from epicontrol._problem.equations import Equations
-from epicontrol._problem.expand import expand
+from epicontrol._problem.expand import check_parameters, expand
 from epicontrol._problem.groups import base_name, elements, parse_key, tidy_groups
 from epicontrol._problem.schema import FORMAT, Schema, as_data, validated
 from epicontrol._problem.text import plain
@@ -49,7 +49,9 @@ class Problem:
     def _check_scenarios(self) -> None:
         for name, values in self.scenarios.items():
             with located(self._origin), located(f"scenarios.{name}"):
-                expand(validated(Schema, self._data | {"parameters": self._overridden(as_data(values))}))
+                check_parameters(
+                    validated(Schema, self._data | {"parameters": self._overridden(as_data(values))})
+                )
 
     def _changed(self, **keys: Any) -> "Problem":
         changed = object.__new__(Problem)

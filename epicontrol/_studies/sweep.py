@@ -96,7 +96,7 @@ def _grid(problem: Problem, parameters: Mapping[str, Iterable[Any]]) -> dict[str
 def _solve_cell(
     problem: Problem, scenario: str | None, values: dict[str, Any], tolerance: float, time_limit: float | None
 ) -> dict[str, Any]:
-    problem = in_scenario(problem, scenario).with_parameters(**values)
+    problem = problem.with_parameters(**{**problem.scenarios.get(scenario, {}), **values})
     solution = solve_quietly(problem, make_settings(tolerance, time_limit))
     return {"cost": solution.cost, "terms": solution.terms, "warning": " ".join(solution.warnings)}
 
