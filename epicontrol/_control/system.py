@@ -26,15 +26,10 @@ class System:
         # Without logarithms, a bound keeps the optimiser from curing an outbreak with negative infections.
         self.nonnegative = chained & (not use_logs)
         self.y = self.coordinates.symbols
-        original = [
-            model.rate[self.kept.tolist()],
-            model.integrands,
-            model.finals,
-            column([model.path.excess, model.peaks]),
-        ]
-        rate, self.integrands, self.finals, self.ceilings = ca.substitute(
-            original, [model.x], [ca.DM.eye(len(model.states))[:, self.kept.tolist()] @ self.coordinates.states]
-        )
+        states = ca.SX.zeros(len(model.states))
+        states[self.kept.tolist()] = self.coordinates.states
+        parts = [model.rate[self.kept.tolist()], model.integrands, model.finals, column([model.path.excess, model.peaks])]
+        rate, self.integrands, self.finals, self.ceilings = ca.substitute(parts, [model.x], [states])
         self.rate = self.coordinates.rates(rate, model.schedule.horizon)
         self.inputs = [model.t, self.y, model.u, model.inputs[-1]]
         self.mixed = involves(self.ceilings, model.u)
