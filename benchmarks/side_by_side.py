@@ -42,7 +42,9 @@ def main():
         for tool in ("epicontrol", *TOOLS):
             if tool == "forward-backward sweep" and name == "prevalence_cap":
                 continue  # it has no way to impose a constraint on a state
-            seconds, error, memory = in_new_process(__file__, name, tool, python=peers if "yapss" in tool else sys.executable)
+            seconds, error, memory = in_new_process(
+                __file__, name, tool, python=peers if "yapss" in tool else sys.executable
+            )
             achieved = f"{error:.0e}" if error == error else "no answer"
             print(f"| {name} | {tool} | {seconds:.2f} | {achieved} | {memory:.0f} |", flush=True)
 

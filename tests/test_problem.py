@@ -138,6 +138,8 @@ def test_code_pages(tmp_path):
         "Rümmele",
         "γρίπη",
     )
+    with pytest.warns(ec.EpicontrolWarning, match="another code page"):
+        ec.load(tmp_path / "b.toml")
 
 
 def patches(matrix):

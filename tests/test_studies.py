@@ -190,3 +190,11 @@ def test_robust_objectives(objective, cost):
 def test_samples_may_not_move_the_controls():
     with pytest.raises(ec.ProblemError, match="one policy must share"):
         ec.solve_robust(sir(controls={"u": {"min": 0, "max": "beta"}}), SAMPLES)
+
+
+def test_other_columns_among_the_samples():
+    with pytest.warns(ec.EpicontrolWarning, match="'lp__' is no parameter"):
+        table = ec.spread(sir(), None, {"note": ["x"], "lp__": [-3], "BETA": [0.5]}).table
+    assert table["cost"].item() == pytest.approx(ec.simulate(sir()).cost)
+    with pytest.raises(ec.ProblemError, match="did you mean 'gamma'"):
+        ec.spread(sir(), None, {"beta": [0.5], "gama": [1]})

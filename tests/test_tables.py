@@ -34,6 +34,8 @@ def written(folder, text, encoding="utf-8"):
         'sep=,\n"","rain mm","date"\n"1",.5,2020-04-01\n"2","1,234.5",2020-04-02\n"3",-2,2020-04-14',
         "date\train mm\t\r14/04/2020\t-2\t\r02/04/2020\t1 234.5\t\r01/04/2020\t5e-1\t\r",
         'date,rain mm\n"April 1, 2020",0.5\n2 Apr 2020,1234.5\n14-Apr-20,-2\n',
+        "date,rain mm\n43922,0.5\n43923,1234.5\n43935,-2\nTotal,1233\n",
+        "date,rain mm\n20200401,0.5\n20200402,1234.5\n20200414,-2\n",
         "t   rain_mm\n0   0.5\n1   1234.5\n13  -2\n",
     ],
 )

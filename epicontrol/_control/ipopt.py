@@ -28,7 +28,7 @@ _IPOPT = {
     "mumps_mem_percent": 100,
 }
 _COLD = {"mu_init": 1e-3, "bound_push": 1e-3, "bound_frac": 1e-3}
-_NEAR = 1e-2
+_NEAR = 5e-2
 _PUSHES = ["bound_push", "bound_frac", "mult_bound_push", "slack_bound_push", "slack_bound_frac"]
 _CASADI = {"print_time": False, "show_eval_warnings": False, "no_nlp_grad": True, "calc_lam_p": False}
 
@@ -83,7 +83,7 @@ def run_ipopt(program: Program, settings: Settings, accuracy: float, distance: f
 
 def _warm(accuracy: float, distance: float) -> dict[str, Any]:
     """Very near the solution the barrier can start almost at its end; further off, IPOPT should adapt it."""
-    barrier = float(np.clip(1e-3 * distance, accuracy / 10, 1e-6))
+    barrier = float(np.clip(1e-3 * distance, accuracy / 10, 1e-7))
     return {
         "warm_start_init_point": "yes",
         "mu_strategy": "monotone" if distance < _NEAR else "adaptive",

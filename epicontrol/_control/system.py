@@ -28,7 +28,12 @@ class System:
         self.y = self.coordinates.symbols
         states = ca.SX.zeros(len(model.states))
         states[self.kept.tolist()] = self.coordinates.states
-        parts = [model.rate[self.kept.tolist()], model.integrands, model.finals, column([model.path.excess, model.peaks])]
+        parts = [
+            model.rate[self.kept.tolist()],
+            model.integrands,
+            model.finals,
+            column([model.path.excess, model.peaks]),
+        ]
         rate, self.integrands, self.finals, self.ceilings = ca.substitute(parts, [model.x], [states])
         self.rate = self.coordinates.rates(rate, model.schedule.horizon)
         self.inputs = [model.t, self.y, model.u, model.inputs[-1]]

@@ -168,7 +168,9 @@ class Model:
     def relevant(self) -> Array:
         """The states on which the cost or a constraint depends, directly or through other states."""
         found = used_by(ca.vertcat(self.integrands, self.finals, self.peaks, self.path.excess), self.x)
-        row, col = map(np.array, ca.jacobian_sparsity(ca.substitute(self.rate, self.x, self.awake), self.x).get_triplet())
+        row, col = map(
+            np.array, ca.jacobian_sparsity(ca.substitute(self.rate, self.x, self.awake), self.x).get_triplet()
+        )
         while row.size and not found[needed := col[found[row]]].all():
             found[needed] = True
         return found & ~self.dormant

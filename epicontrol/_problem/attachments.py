@@ -44,6 +44,8 @@ def _series(entry: SeriesFile, folder: Path, time_unit: str) -> dict[str, Any]:
     values = table.numbers(table.column(entry.column) if entry.column else table.only_other(time))
     # A missing value leaves a gap that the interpolation bridges.
     rows = sorted((t, value) for t, value in zip(times, values) if not math.isnan(value))
+    if not rows:
+        raise table.error("the column holds no values")
     return {
         "times": [t for t, _ in rows],
         "values": [v for _, v in rows],

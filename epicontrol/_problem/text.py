@@ -4,9 +4,10 @@ import codecs
 import json
 import re
 import unicodedata
+import warnings
 from pathlib import Path
 
-from epicontrol._errors import ProblemError
+from epicontrol._errors import EpicontrolWarning, ProblemError
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -15,6 +16,7 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 ]
+_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _SIGNS = str.maketrans(
     dict.fromkeys("−–—‐‑‒", "-")
     | dict.fromkeys("×·⋅∙∗", "*")
@@ -50,29 +52,35 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 def decode(data: bytes, encoding: str | None = None) -> str:
     """Decode by `encoding`, else by the byte-order mark, else as UTF-16, UTF-8 or Windows-1252."""
-    encoding = encoding or _detect_encoding(data)
+    encoding = encoding or _marked_encoding(data)
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding) if encoding else _unmarked(data)
     except LookupError:
         raise ProblemError(f"unknown encoding '{encoding}'") from None
     except UnicodeError:
         raise ProblemError(f"not {encoding} text; name its encoding with the option `encoding`") from None
     if "\0" in text:
         raise ProblemError("not a text file")
-    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    return unicodedata.normalize("NFC", re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a")))
 
 
-def _detect_encoding(data: bytes) -> str:
+def _marked_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
     if data.count(0) > len(data) / 4:
         return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    try:
-        data.decode("utf-8")
-    except UnicodeError:
-        return "cp1252"
-    return "utf-8"
+    return None
+
+
+def _unmarked(data: bytes) -> str:
+    """UTF-8, with any byte that is not valid there read as Windows-1252."""
+    text = data.decode("utf-8", "surrogateescape")
+    # Western text has its accents among plain letters; a whole word of such bytes is another alphabet.
+    if re.search(r"[\udc80-\udcff]{4}|(?<![A-Za-z\udc80-\udcff])[\udce1-\udcf6\udcf8-\udcff](?![A-Za-z])", text):
+        message = "a file was read as Windows-1252, but may be in another code page; set the option `encoding`"
+        warnings.warn(message, EpicontrolWarning, stacklevel=2)
+    return text.translate(_WESTERN)
 
 
 def plain(text: str) -> str:

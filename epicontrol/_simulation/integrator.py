@@ -51,7 +51,9 @@ class Integrator:
         values, rates = ([], []) if extra is None else ([extra], [extra_rates])
         at_time = column([origin + elapsed, ca.fmin(ca.fmax(u, lower), upper)])
         self._rate = ca.substitute(
-            column([model.rate, model.integrands, *rates]), column([model.t, model.u, model.x]), column([at_time, model.awake])
+            column([model.rate, model.integrands, *rates]),
+            column([model.t, model.u, model.x]),
+            column([at_time, model.awake]),
         )
         self._y = column([model.x, ca.SX.sym("integral", integrals), *values])
         self._inputs = [

@@ -1,5 +1,7 @@
 """Parameter samples, and the spread of a policy's outcomes over them."""
 
+import difflib
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -7,16 +9,19 @@ import numpy as np
 import pandas as pd
 
 from epicontrol._control.check import breaches, constraint_sizes
-from epicontrol._errors import located, unknown
+from epicontrol._errors import EpicontrolWarning, located, unknown
 from epicontrol._problem.groups import base_name
 from epicontrol._problem.problem import Problem, require_problem
 from epicontrol._simulation.trajectory import Trajectory, simulate
+from epicontrol._tables.cells import readings
 from epicontrol._tables.reader import read_table
+from epicontrol._tables.table import Table
 from epicontrol._tabulated import Tabulated, joined
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_NUMBERINGS = ("sample", "id", "draw", "index")
 _MET = 1e-5  # a relative excess up to this counts as meeting a constraint
 
 
@@ -26,20 +31,26 @@ def read_samples(problem: Problem, source: Any, options: dict[str, Any]) -> pd.D
     known = list(dict.fromkeys([*values, *map(base_name, values)]))
     columns = {}
     for place in table.named_columns():
-        title = table.header[place]
-        matches = [name for name in known if name == title] or [
-            name for name in known if name.casefold() == title.casefold()
-        ]
-        if not matches and title.casefold() in ("sample", "id", "draw", "index"):
-            continue
-        if len(matches) != 1:
-            raise table.error(unknown("parameter", title, known))
-        if matches[0] in columns:
-            raise table.error(f"two columns are called '{title}'")
-        columns[matches[0]] = table.numbers(place, required=True)
+        if (name := _parameter_of(table, place, known)) in columns:
+            raise table.error(f"two columns are called '{name}'")
+        if name:
+            columns[name] = table.numbers(place, required=True)
     if not columns:
-        raise table.error("no column names a parameter")
-    return pd.DataFrame(columns).rename_axis("sample")
+        raise table.error(unknown("parameter", table.header[-1], known))
+    return pd.DataFrame({name: columns[name] for name in sorted(columns)}).rename_axis("sample")
+
+
+def _parameter_of(table: Table, place: int, known: list[str]) -> str | None:
+    """The parameter that a column holds. Other columns are passed over, but never one that looks misspelt."""
+    title = table.header[place]
+    alike = [name for name in known if name.casefold() == title.casefold()]
+    if title in known or len(alike) == 1:
+        return title if title in known else alike[0]
+    if difflib.get_close_matches(title.casefold(), [name.casefold() for name in known], cutoff=0.7):
+        raise table.error(unknown("parameter", title, known))
+    if any(readings(row.cells[place]) for row in table.rows) and title.casefold() not in _NUMBERINGS:
+        warnings.warn(f"{table.origin}: the column '{title}' is no parameter, and is not used", EpicontrolWarning, stacklevel=4)
+    return None
 
 
 def sampled(problem: Problem, samples: pd.DataFrame) -> list[Problem]:

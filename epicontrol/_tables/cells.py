@@ -84,6 +84,15 @@ def read_number(cell: str, mark: str | None) -> float:
     return values[mark] if mark else next(iter(values.values()))
 
 
+def spelled_as_date(cell: str) -> str:
+    """Turn 20200403, or a spreadsheet's day number such as 43924, into 2020-04-03."""
+    if re.fullmatch(r"[12]\d{7}", cell):
+        return f"{cell[:4]}-{cell[4:6]}-{cell[6:]}"
+    if re.fullmatch(r"[1-7]\d{4}(\.\d+)?", cell):
+        return str(datetime.datetime(1899, 12, 30) + datetime.timedelta(float(cell)))
+    return cell
+
+
 def date_order(cells: Iterable[str]) -> str | None:
     """'dmy' or 'mdy' if a column's dates show it: by a day above 12, or by dots, which put the day first."""
     found = [match for cell in cells if (match := _YEAR_LAST.fullmatch(cell))]

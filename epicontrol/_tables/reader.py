@@ -150,6 +150,8 @@ def _find_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
         top = worded[-1]
     header = rows[top].cells[: _width(rows[top])]
     body = [row for at, row in enumerate(rows) if at > worded[-1] and row.cells != rows[top].cells]
+    if body and re.fullmatch(r"(grand )?totals?:?|sum:?", next(filter(None, body[-1].cells)), re.I):
+        body.pop()
     if not body:
         raise ProblemError("expected a header with rows of numbers below it")
     return header, body

@@ -89,19 +89,23 @@ class Table:
 
     def times(self, column: int, start: object, time_unit: str) -> list[float]:
         """A column of numbers or dates as time since `start`; dates count from the earliest by default."""
-        if not any(cells.is_date(row.cells[column]) for row in self.rows):
-            if start is not None and not cells.readings(str(start)):
+        texts = [row.cells[column] for row in self.rows]
+        has_start_date = start is not None and not cells.readings(str(start))
+        if has_start_date or "date" in _folded(self.header[column]):
+            texts = [cells.spelled_as_date(text) for text in texts]
+        if not any(map(cells.is_date, texts)):
+            if has_start_date:
                 raise self.error(f"`start` is {start}, but the column '{self.header[column]}' holds no dates")
             origin = cells.read_number(str(start or 0), ".")
             return [value - origin for value in self.numbers(column, required=True)]
         unit = time_unit.casefold().removesuffix("s") or "day"
         if unit not in _DAYS:
             raise self.error(f"dates need a time_unit of {', '.join(_DAYS)}, not '{time_unit}'")
-        order = self.dates or cells.date_order(row.cells[column] for row in self.rows)
+        order = self.dates or cells.date_order(texts)
         dates = []
-        for row in self.rows:
+        for row, text in zip(self.rows, texts):
             with self._at(row, column):
-                dates.append(cells.read_date(row.cells[column], order))
+                dates.append(cells.read_date(text, order))
         with located("start"):
             first = (
                 min(dates)

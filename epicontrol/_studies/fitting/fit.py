@@ -194,6 +194,8 @@ def _observations(
     times, counted = observed.index.to_numpy(), [name for name, text in observe.items() if is_incidence(text)]
     if times[0] < 0 or times[-1] == 0:
         raise table.error(f"the data run from t = {times[0]:g} to {times[-1]:g}, but must follow `start`")
+    if start is None and times[0] > 5 * (times[-1] - times[0]) > 0:
+        raise table.error(f"the data begin only at t = {times[0]:g}; say with `start` when the model begins")
     if likelihood != "least_squares" and (observed < 0).any(axis=None):
         raise table.error(f"column '{(observed < 0).any().idxmax()}' has a negative count")
     if counted and observed.index.has_duplicates:
