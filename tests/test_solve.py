@@ -268,3 +268,40 @@ def test_an_absent_strain_stays_absent():
     gone = ["I2", "R2", "S1", "I12", "I21", "R", "Im2"]
     assert not solution.states[gone].any(axis=None)
     assert solution.cost < 0.9 * ec.simulate(solution.problem).cost
+
+
+def test_a_steep_price_on_overflow_acts_as_a_cap():
+    priced = ec.solve(
+        sir(
+            parameters={"beds": 0.05},
+            minimize={"overflow": "integral(10 * max(I - beds, 0))", "effort": "integral(w * u^2)"},
+        )
+    )
+    capped = ec.solve(sir(minimize={"effort": "integral(w * u^2)"}, constraints={"beds": "I <= 0.05"}))
+    assert (priced.cost, list(priced.controls)) == (pytest.approx(capped.cost, rel=3e-6), ["u"])
+    assert priced.sensitivities["beds"] == pytest.approx(capped.shadow_prices["beds"], rel=1e-3)
+
+
+def test_a_kink_in_the_dynamics():
+    # Effort beyond 0.25 is wasted, so the regulator's optimum is that with the bound.
+    kinked = ec.solve(
+        regulator(derivatives={"x": "max(u, -0.25)"}, controls={"u": {"min": -1, "max": 0, "off": 0}})
+    )
+    assert kinked.cost == pytest.approx(
+        ec.solve(regulator(controls={"u": {"min": -0.25, "max": 0}})).cost, rel=1e-5
+    )
+
+
+def test_an_outbreak_imported_later_is_the_same_outbreak():
+    flows = {"import": {"from": "S", "to": "I", "rate": "1e-7 if 30 <= t < 30.01 else 0"}}
+    late = ec.solve(sir(horizon=180.01, parameters={"w": 1e-4, "seed": 0}, flows=flows))
+    assert late.cost == pytest.approx(
+        ec.solve(sir(horizon=150, parameters={"w": 1e-4, "seed": 1e-9})).cost, rel=1e-3
+    )
+
+
+def test_a_bound_far_beyond_use_changes_nothing():
+    problem = ec.load("sir")
+    assert ec.solve(problem.replace(controls={"v": {"min": 0, "max": 1e6}})).cost == pytest.approx(
+        ec.solve(problem).cost, rel=1e-6
+    )

@@ -32,7 +32,7 @@ def levels(task: Task, iterate: Iterate) -> Array:
     values, shapes, sizes = iterate.controls[:, 0], iterate.mesh.shapes, task.control_sizes(iterate)
     distances = values - task.model.lower, task.model.upper - values
     on_bounds = [gap < _NEAR * np.clip(gap.max(axis=0), 1e-3 * sizes, sizes) for gap in distances]
-    # A binding constraint fixes a control at each node. Without one its highest terms are free to chatter.
+    # A binding constraint determines a control; on a singular arc its highest terms would chatter.
     binding = np.broadcast_to(task.binding(iterate).any(axis=1, keepdims=True), shapes.shape)
     found = np.select([*on_bounds, binding], [Shape.LOWER, Shape.UPPER, Shape.FULL], Shape.QUADRATIC)
     return np.column_stack(

@@ -22,6 +22,7 @@ _FLOOR = 1e-60
 class Chain(NamedTuple):
     members: Array  # the slowest first
     weights: Array  # in the total. A short-lived member counts for little, or it would make the total stiff
+    offset: float  # added to the first member, if the chain starts empty and so has no logarithm
 
 
 def chains_of_transmission(survey: Survey, kept: Array) -> list[Chain]:
@@ -42,17 +43,31 @@ def chains_of_transmission(survey: Survey, kept: Array) -> list[Chain]:
     points[1][:, chosen] = 0
     links, exits = np.zeros((len(chosen),) * 2, bool), np.zeros(len(chosen))
     if rows.size:
-        slopes = np.nan_to_num(model.compile(column(jacobian.nonzeros()))(*points)[0])
+        slopes = np.nan_to_num(model.compile(column(jacobian.nonzeros()))(*points)[0], posinf=0, neginf=0)
         links[rows, columns] = (slopes > 0).any(axis=0)
         exits[rows[rows == columns]] = np.median(np.abs(slopes[:, rows == columns]), axis=0)
     exits += 10 / model.schedule.horizon
     count, labels = connected_components(links, connection="strong")
     order = np.argsort(exits, kind="stable")
     groups = [order[labels[order] == label] for label in range(count)]
-    chains = [
-        Chain(candidates[group], np.minimum(10 * exits[group[0]] / exits[group], 1)) for group in groups
+    return [
+        Chain(candidates[group], np.minimum(10 * exits[group[0]] / exits[group], 1), offset)
+        for group in groups
+        if (offset := _offset(survey, kept[candidates[group]], len(group) > 1 or links[group[0], group[0]]))
+        is not None
     ]
-    return [chain for chain in chains if model.x0[kept[chain.members]].any()]
+
+
+def _offset(survey: Survey, members: Array, can_grow: bool) -> float | None:
+    """Zero for a seeded chain, a little less than the first imports for an empty one; None to leave it be."""
+    if survey.model.x0[members].any():
+        return 0.0
+    run = survey.runs[0]
+    total = (run.samples.x[:, members] / survey.natural_sizes[members]).sum(axis=1)
+    if not can_grow or not total.any():
+        return None
+    soon = np.searchsorted(run.times, run.times[(total > 0).argmax()] + 0.002 * run.policy.end)
+    return 0.1 * total[: soon + 1].max()
 
 
 class Coordinates:
@@ -62,16 +77,18 @@ class Coordinates:
         self.sizes, self.chains = sizes, chains
         self.symbols = ca.SX.sym("y", len(sizes))
         scaled = ca.SX(self.symbols)
-        for members, weights in chains:
+        for members, weights, offset in chains:
             first, *others = members.tolist()
             total, shares = ca.exp(scaled[first]), scaled[others, 0]
             scaled[members.tolist()] = total * column([1 - ca.dot(ca.DM(weights[1:]), shares), shares])
+            scaled[first] -= offset
         self.states = scaled * ca.DM(sizes)
 
     def of(self, states: Array) -> Array:
         """The coordinates of states given along the last axis."""
         values = states / self.sizes
-        for members, weights in self.chains:
+        for members, weights, offset in self.chains:
+            values[..., members[0]] += offset
             total = np.maximum(values[..., members] @ weights, _FLOOR)[..., None]
             values[..., members] /= total
             values[..., members[:1]] = np.log(total)
@@ -79,7 +96,7 @@ class Coordinates:
 
     def rates(self, state_rates: ca.SX, horizon: float) -> ca.SX:
         rates = state_rates / ca.DM(self.sizes)
-        for members, weights in self.chains:
+        for members, weights, _ in self.chains:
             first, *others = members.tolist()
             inverse = ca.exp(-self.symbols[first])
             growth = ca.dot(ca.DM(weights), rates[members.tolist()]) * inverse

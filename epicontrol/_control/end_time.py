@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from epicontrol._control.guess import shapes_on
+from epicontrol._control.ipopt import Setback
 from epicontrol._control.iterate import Iterate
 from epicontrol._control.mesh import SQUEEZE, Edge, Mesh
 from epicontrol._control.task import Task
@@ -14,9 +15,12 @@ from epicontrol._control.transcription import solve_on
 def settle_end_time(task: Task, iterate: Iterate, accuracy: float) -> Iterate:
     direction = _pull(task, iterate.mesh)
     while direction:
-        moved = solve_on(
-            task, _across(task, iterate.mesh, direction), replace(iterate, multipliers=None), accuracy
-        )
+        try:
+            moved = solve_on(
+                task, _across(task, iterate.mesh, direction), replace(iterate, multipliers=None), accuracy
+            )
+        except Setback:
+            break  # the constraints cannot be met on the other side
         pull = _pull(task, moved.mesh)
         if pull == -direction:  # pulled back to the same jump, which is therefore the optimum
             return min(iterate, moved, key=lambda each: each.objective)

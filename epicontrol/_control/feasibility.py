@@ -6,28 +6,17 @@ import numpy as np
 
 from epicontrol._control.check import Breach, breaches
 from epicontrol._control.ipopt import Setback, Settings
+from epicontrol._control.reformulation import IMPLIED
 from epicontrol._control.search import attempts, optima_from
 from epicontrol._control.survey import Survey
 from epicontrol._errors import InfeasibleError, ModelError
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import column, involves
-from epicontrol._problem.equations import Constraint, Equations
-from epicontrol._problem.parser import Node, number, reference
+from epicontrol._problem.equations import Equations
+from epicontrol._problem.parser import Node
 from epicontrol._simulation.run import Run
 
-IMPLIED = "\0"  # starts the name of a constraint that the user did not write
 _TOLERANCE = 1e-4
-
-
-def with_compartments_kept_nonnegative(model: Model) -> Model:
-    """Add `state >= 0` for each compartment that a flow could drain below zero."""
-    leaky = [name for name, leaks in zip(model.states, model.compartments & ~model.positive) if leaks]
-    implied = {
-        IMPLIED + name: Constraint(reference(name), ">=", number(0), True, f"{name} >= 0") for name in leaky
-    }
-    return (
-        Model(replace(model.equations, constraints=implied | model.equations.constraints)) if leaky else model
-    )
 
 
 def require_feasible_start(survey: Survey) -> None:

@@ -34,10 +34,7 @@ class Iterate:
 
     def policy(self, model: Model) -> Policy:
         """An interior-point method stops just short of a bound; such values are put on it."""
-        controls, span = self.controls, np.abs(self.controls).max(axis=(0, 1))
-        span = np.minimum(
-            model.upper - model.lower, np.maximum(span, np.where(model.upper < np.inf, 1e-3 * model.upper, 0))
-        )
+        controls, span = self.controls, np.abs(self.controls - model.off).max(axis=(0, 1))
         for bound in (model.lower, model.upper):
             controls = np.where(
                 (np.abs(controls - bound) < 1e-6 * span).all(axis=1, keepdims=True), bound, controls

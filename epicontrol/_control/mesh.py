@@ -5,7 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from epicontrol._control.radau import Radau, radau
+from epicontrol._control.radau import Radau, bernstein, radau
 from epicontrol._model.pointwise import Array
 from epicontrol._model.schedule import Schedule
 from epicontrol._simulation.policy import piece_at
@@ -27,7 +27,17 @@ class Shape(IntEnum):
     HELD = 3  # one value over a whole period
     CONSTANT = 4
     QUADRATIC = 5
-    FULL = 6  # one value per node
+    FULL = 6  # of the highest degree that is safe
+
+
+def control_basis(shape: int, rule: Radau) -> Array:
+    """The matrix from a control's variables on one interval to its values at the points.
+
+    The variables are Bernstein coefficients, so bounds on them hold between the points too. Their degree is two
+    below the states': at a higher one the quadrature is inexact, and the optimiser gains by chattering.
+    """
+    degree = len(rule.nodes) - 2 if shape == Shape.FULL else 2 if shape == Shape.QUADRATIC else 0
+    return bernstein(max(min(degree, len(rule.nodes) - 2), 0), rule.points)
 
 
 @dataclass(frozen=True)

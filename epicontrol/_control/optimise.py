@@ -14,9 +14,11 @@ from epicontrol._control.ipopt import Setback
 from epicontrol._control.iterate import Iterate
 from epicontrol._control.mesh import Edge, Mesh, Shape
 from epicontrol._control.refine import Refiner
+from epicontrol._control.reformulation import without_slacks
 from epicontrol._control.task import Task
 from epicontrol._control.transcription import solve_on
 from epicontrol._errors import ModelError
+from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.run import Run
 
 _ROUNDS = 25
@@ -31,6 +33,11 @@ class Verified(NamedTuple):
     errors: Estimate
     run: Run
     check: Check
+
+    @property
+    def policy(self) -> Policy:
+        """Of the user's controls alone."""
+        return without_slacks(self.run.model, self.run.policy)
 
 
 def sketch(task: Task, run: Run, density: int = 1) -> Iterate:
@@ -62,7 +69,7 @@ def converge(task: Task, iterate: Iterate, precise: bool) -> Verified:
             if run and max(check.cost_error, check.constraint_violation) <= task.settings.tolerance:
                 return Verified(iterate, errors, run, check)
         mesh = refiner.next_mesh(iterate, errors, precise)
-        iterate, precise = _solve_precisely(task, mesh, iterate, errors.total), True
+        iterate, precise = _solve_precisely(task, mesh, iterate, 1.0 if mesh.softness else errors.total), True
     raise Setback(f"the check still fails after {_ROUNDS} refinements" + (f" ({check})" if check else ""))
 
 
@@ -127,8 +134,8 @@ def _explore(task: Task, iterate: Iterate) -> Iterate:
         crude = refine.parts_for_sum(errors.cost, 1e-4, 4.0)
         is_wide = (round_ < 2) | (round_ < 4) & (iterate.mesh.lengths > iterate.mesh.edges[-1] / 200)
         vague = np.maximum(
-            refine.parts_for_sum(errors.gap.sum(axis=1), 1e-2, 2.0),
-            refine.parts_for_each(errors.violation, 3e-2, 2.0),
+            refine.parts_for_sum(errors.gap.sum(axis=1) * ~task.binding(iterate).any(axis=1), 1e-2, 2.0),
+            refine.parts_for_each(errors.violation, 1.0 if task.system.mixed.any() else 3e-2, 2.0),
         )
         vague[arcs.transitions(task, iterate) & is_wide] = 4
         parts = np.maximum(crude, vague)

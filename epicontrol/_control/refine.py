@@ -50,8 +50,8 @@ class Refiner:
         )
         is_comparable = precise and for_optimality.max() > 1 and errors.total < _NOISE
         self._cost_before = iterate.objective if is_comparable else None
-        if mesh.softness > _SHARP / 100:
-            return replace(mesh.split(parts), softness=mesh.softness / 30)
+        if mesh.softness > _SHARP / 1000:
+            return replace(mesh.split(parts), softness=mesh.softness / 5)
         return mesh.split(_suspects(errors) if precise and parts.max() == 1 else parts)
 
 

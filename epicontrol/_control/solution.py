@@ -9,11 +9,12 @@ import pandas as pd
 
 from epicontrol._control.adjoint import Adjoint, Forcing
 from epicontrol._control.check import Check
-from epicontrol._control.feasibility import IMPLIED, with_compartments_kept_nonnegative
 from epicontrol._control.optimise import Verified
+from epicontrol._control.reformulation import IMPLIED, optimiser_model, slacks
 from epicontrol._control.switches import switching_times
 from epicontrol._model.model import Model
 from epicontrol._problem.problem import Problem
+from epicontrol._simulation.integrator import Integrator
 from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.run import Run
 from epicontrol._simulation.trajectory import Trajectory
@@ -29,6 +30,7 @@ class _Findings:
     warnings: list[str]
     tolerance: float
     forcing: Forcing
+    policy: Policy  # with the slacks
 
 
 class Solution(Trajectory):
@@ -48,9 +50,10 @@ class Solution(Trajectory):
 
     @cached_property
     def _adjoint(self) -> tuple[pd.DataFrame, dict[str, float]]:
-        equations = with_compartments_kept_nonnegative(Model(self.problem._equations)).equations
+        run = Run(Integrator(optimiser_model(self.problem._equations)), self._findings.policy)
+        equations = run.model.equations
         model = Model(equations, free=list(equations.values))
-        adjoint = Adjoint(model, self._run, self._findings.forcing, self._grid.to_numpy())
+        adjoint = Adjoint(model, run, self._findings.forcing, self._grid.to_numpy())
         sensitivities = dict(zip(equations.values, (model.sense * adjoint.sensitivities + 0.0).tolist()))
         costates = pd.DataFrame(model.sense * adjoint.costates + 0.0, index=self._grid, columns=model.states)
         return costates, {name: sensitivities[name] for name in self.problem.parameter_values.index}
@@ -90,6 +93,7 @@ class Solution(Trajectory):
         return super()._record() | {
             "kind": "solution",
             "tolerance": findings.tolerance,
+            "optimiser_policy": findings.policy.to_record(),
             "multipliers": findings.forcing._asdict(),
         }
 
@@ -116,8 +120,8 @@ def solution_from(problem: Problem, optima: list[Verified], tolerance: float, re
         notes.append(
             f"the starts reached {len(costs)} different local optima, with costs {listed}; this is the best"
         )
-    findings = _Findings(best.check, shadow_prices(best), costs, notes, tolerance, forcing)
-    return Solution(problem, best.run.policy, findings, best.run)
+    findings = _Findings(best.check, shadow_prices(best), costs, notes, tolerance, forcing, best.run.policy)
+    return Solution(problem, best.policy, findings, None if slacks(best.run.model).any() else best.run)
 
 
 def shadow_prices(optimum: Verified) -> dict[str, float]:
@@ -160,4 +164,5 @@ def growth_warning(run: Run) -> list[str]:
 def restored_solution(problem: Problem, policy: Policy, content: dict[str, Any]) -> Solution:
     forcing = Forcing(**{key: np.array(value, float) for key, value in content["multipliers"].items()})
     found = {key: content[key] for key in ("shadow_prices", "local_optima", "warnings", "tolerance")}
+    found["policy"] = Policy.from_record(content["optimiser_policy"])
     return Solution(problem, policy, _Findings(check=Check(**content["check"]), forcing=forcing, **found))

@@ -12,10 +12,10 @@ import numpy as np
 from epicontrol._control.feasibility import (
     feasible_run,
     require_feasible_start,
-    with_compartments_kept_nonnegative,
 )
 from epicontrol._control.ipopt import Setback, Settings
 from epicontrol._control.optimise import Verified
+from epicontrol._control.reformulation import optimiser_model, slacks
 from epicontrol._control.search import attempts, optima_from, scattered
 from epicontrol._control.solution import Solution, solution_from
 from epicontrol._control.survey import Survey
@@ -95,7 +95,7 @@ def find_optima(
     """The verified local optima, best first."""
     if not isinstance(starts, numbers.Integral) or not 1 <= starts <= 1000:
         raise ProblemError(f"starts must be a whole number from 1 to 1000, not {starts!r}")
-    model = with_compartments_kept_nonnegative(Model(equations))
+    model = optimiser_model(equations)
     _require_sound_peaks(model)
     survey = Survey(model, settings)
     require_feasible_start(survey)
@@ -148,7 +148,7 @@ def _failure(survey: Survey, setbacks: list[Setback]) -> SolveError:
     if survey.failures and "Invalid_Number" in reasons:
         return ModelError(f"under some controls, {survey.failures[0]}")
     advice = "loosen tolerance, or give a guess"
-    if not np.isfinite(survey.model.upper - survey.model.lower).all():
+    if not np.isfinite(survey.model.upper - survey.model.lower)[~slacks(survey.model)].all():
         advice = "give every control a min and a max, since the optimum may be unbounded"
     elif "Invalid_Number" in reasons:
         advice = "keep the arguments of sqrt, log and powers away from zero, where they have no derivative"

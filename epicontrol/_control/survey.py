@@ -8,6 +8,7 @@ import numpy as np
 
 from epicontrol._control.check import constraint_sizes, enlarged, total_sizes, violation
 from epicontrol._control.ipopt import Settings
+from epicontrol._control.reformulation import slacks
 from epicontrol._errors import ModelError
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array, column, involves
@@ -79,9 +80,29 @@ class Survey:
 
     def rough_run(self, policy: Policy) -> Run:
         run = Run(self.integrator, policy, ROUGH)
+        if slacks(self.model).any():
+            run = Run(self.integrator, self._with_tight_slacks(run), ROUGH)
         if not np.isfinite(run.objective):
             raise ModelError(f"the cost is NaN or infinite at the end of the run, t = {policy.end:g}")
         return run
+
+    def _with_tight_slacks(self, run: Run) -> Policy:
+        """The run's policy in steps, with each slack just high enough throughout each step."""
+        model, policy = self.model, run.policy
+        edges = model.schedule.edges(policy.end, np.append(policy.edges, np.linspace(0, policy.end, 51)))
+        levels = policy.at((edges[:-1] + edges[1:]) / 2)
+        times = np.linspace(edges[:-1], edges[1:], 9, axis=1).ravel()
+        points = run.at(times - 1e-9 * np.tile(np.arange(9) == 8, len(levels)) * times)
+        for place in np.flatnonzero(slacks(model)):
+            needed = (
+                model.instant(*points)[4][:, model.path.names.index(model.controls[place])]
+                + points.u[:, place]
+            )
+            needed = needed.reshape(-1, 9)
+            levels[:, place] = (
+                needed.max(axis=1) + 0.1 * np.ptp(needed, axis=1) + 1e-4 * np.abs(needed).max(axis=1)
+            ).clip(0)
+        return Policy(edges, levels[:, None], policy.lower, policy.upper)
 
     def probe(self, run: Run) -> Probe:
         return Probe(run, violation(run, self.constraint_sizes))

@@ -35,8 +35,15 @@ class Task:
         return self.model.schedule.constants(mesh.middles, widths)
 
     def control_sizes(self, iterate: Iterate) -> Array:
-        span, used = self.model.upper - self.model.lower, np.abs(iterate.controls).max(axis=(0, 1))
-        return np.where(np.isfinite(span) & (span > 0), span, np.where(used > 1e-6, used, 1.0))
+        """A control's range, unless that is far wider than what the optimiser uses of it."""
+        span, used = (
+            self.model.upper - self.model.lower,
+            np.abs(iterate.controls - self.model.off).max(axis=(0, 1)),
+        )
+        fallback = np.where(np.isfinite(span) & (span > 0), span, 1.0)
+        return np.where(
+            used > 1e-9 * fallback, np.minimum(span, np.where(np.isfinite(span), 100, 1) * used), fallback
+        )
 
     def total_sizes(self, iterate: Iterate) -> Array:
         return np.maximum(np.abs(iterate.totals), 1e-6 * self.survey.total_sizes)

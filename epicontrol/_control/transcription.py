@@ -17,12 +17,16 @@ from epicontrol._model.pointwise import Array
 
 # The objective is scaled to about this, so that each of some hundred nodes carries a share of order one.
 _OBJECTIVE = 100.0
+_MOST_INTERVALS = 4_000  # beyond those that the jumps call for
 _MOST_VARIABLES = 400_000
 
 
 def solve_on(task: Task, mesh: Mesh, guess: Iterate, accuracy: float, distance: float = 1.0) -> Iterate:
     """Solve on a mesh, from a guess or from a solution that is about `distance` away in relative cost."""
-    if len(mesh) * mesh.degree * len(task.system.kept) > _MOST_VARIABLES:
+    if (
+        len(mesh) > _MOST_INTERVALS + 8 * len(task.model.schedule.jumps)
+        or len(mesh) * mesh.degree * len(task.system.kept) > _MOST_VARIABLES
+    ):
         raise Setback(f"the mesh grew to {len(mesh)} intervals, which is too many for a model of this size")
     task.settings.report(f"solving on {len(mesh)} intervals")
     if mesh is not guess.mesh:

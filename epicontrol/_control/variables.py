@@ -3,9 +3,8 @@
 import numpy as np
 
 from epicontrol._control.iterate import Iterate
-from epicontrol._control.mesh import Shape
+from epicontrol._control.mesh import Shape, control_basis
 from epicontrol._control.program import Linear, Program
-from epicontrol._control.radau import Radau, bernstein
 from epicontrol._control.task import Task
 from epicontrol._model.pointwise import Array
 
@@ -29,8 +28,9 @@ def _guard_rails(task: Task, guess: Iterate) -> tuple[Array, Array]:
     system = task.system
     lower = np.where(task.model.positive[system.kept], np.where(system.nonnegative, 0.0, -_SLACK), -np.inf)
     upper = np.full(len(lower), np.inf)
-    for (logarithm, *shares), weights in system.coordinates.chains:
-        lower[logarithm], upper[shares] = -np.inf, (1 + _SLACK) / weights[1:]
+    for (logarithm, *shares), weights, offset in system.coordinates.chains:
+        lower[logarithm] = np.log((1 - _SLACK) * offset) if offset else -np.inf
+        upper[shares] = (1 + _SLACK) / weights[1:]
         if guess.multipliers is None:
             upper[logarithm] = max(guess.coordinates[..., logarithm].max(), 0) + 5
     return lower, upper
@@ -45,7 +45,7 @@ def declare_controls(program: Program, task: Task, guess: Iterate) -> Linear:
         low, high, off = model.lower[control], model.upper[control], model.off[control]
         for shape in np.unique(mesh.shapes[:, control]):
             chosen = np.flatnonzero(mesh.shapes[:, control] == shape)
-            basis = _basis(shape, rule)
+            basis = control_basis(shape, rule)
             values = guess.controls[chosen, :, control] @ np.linalg.pinv(basis[1:]).T
             owner = np.arange(len(chosen))
             if shape == Shape.HELD:
@@ -59,12 +59,6 @@ def declare_controls(program: Program, task: Task, guess: Iterate) -> Linear:
             places[chosen, :, control, : basis.shape[1]] = own[owner, None]
             weights[chosen, :, control, : basis.shape[1]] = size * basis
     return Linear(places, weights)
-
-
-def _basis(shape: Shape, rule: Radau) -> Array:
-    """The matrix from a control's variables on one interval to its values at the points."""
-    order = {Shape.QUADRATIC: 2, Shape.FULL: len(rule.nodes) - 2}.get(shape, 0)
-    return bernstein(max(min(order, len(rule.nodes) - 2), 0), rule.points)
 
 
 def declare_timing(program: Program, task: Task, guess: Iterate) -> Linear:

@@ -38,6 +38,8 @@ def explain_breakdown(model: Model, t: Array, x: Array, u: Array, constants: Arr
     if root and broken & set(used):
         entry, used = f"{entry} (through definitions.{root})", names_in(equations.definitions[root])
     known = dict(zip([*model.states, *model.controls, *equations.reported], [*x[0], *u[0], *reported]))
+    known |= {name: value for name, value in equations.values.items() if value == 0}
+    used = sorted(used, key=lambda name: known.get(name) != 0)  # a zero is the likeliest cause
     values = ", ".join(
         f"{name} = {known[name]:.6g}" for name in list(dict.fromkeys(used))[:6] if name in known
     )

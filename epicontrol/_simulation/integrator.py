@@ -116,8 +116,14 @@ class Integrator:
         first_pass = lsoda(rate, start, elapsed, atol=rough, mxstep=20_000, **options | {"rtol": 1e-6})
         if first_pass is not None:
             atol = np.maximum(atol, 1e-3 * rtol * np.abs(first_pass).max(axis=0))
-            if (values := lsoda(rate, start, elapsed, atol=atol, mxstep=50_000, **options)) is not None:
-                return values
+            # An integrand that hovers at zero is all rounding; then short steps stand in for its error control.
+            unwatched = {
+                "atol": np.where(np.arange(len(start)) < count, atol, 1e300),
+                "hmax": elapsed[-1] / 2000,
+            }
+            for choice in ({"atol": atol}, unwatched):
+                if (values := lsoda(rate, start, elapsed, mxstep=10_000, **options | choice)) is not None:
+                    return values
         return _implicit(rate, start, elapsed, np.maximum(atol, 1e-6 * rtol * sizes), options)
 
     def _tolerances(self, start: Array, change: Array, sizes: Array, rtol: float) -> Array:

@@ -153,4 +153,4 @@ def _solve_point(
         for row in scaling
     ]
     scalarised = replace(equations, terms={"cost": Node("max", tuple(rows))}, maximize=False)
-    return Trajectory(problem, find_optima(scalarised, make_settings(tolerance, time_limit))[0].run.policy)
+    return Trajectory(problem, find_optima(scalarised, make_settings(tolerance, time_limit))[0].policy)

@@ -90,7 +90,7 @@ def solve_robust(
             _stacked(problem._equations, [own._equations for own in sampled(problem, table)], objective),
             settings,
         )[0]
-    return RobustSolution(problem, best.run.policy, table, objective, best.check)
+    return RobustSolution(problem, best.policy, table, objective, best.check)
 
 
 def _stacked(nominal: Equations, samples: list[Equations], objective: str) -> Equations:

@@ -49,7 +49,11 @@ def _parameter_of(table: Table, place: int, known: list[str]) -> str | None:
     if difflib.get_close_matches(title.casefold(), [name.casefold() for name in known], cutoff=0.7):
         raise table.error(unknown("parameter", title, known))
     if any(readings(row.cells[place]) for row in table.rows) and title.casefold() not in _NUMBERINGS:
-        warnings.warn(f"{table.origin}: the column '{title}' is no parameter, and is not used", EpicontrolWarning, stacklevel=4)
+        warnings.warn(
+            f"{table.origin}: the column '{title}' is no parameter, and is not used",
+            EpicontrolWarning,
+            stacklevel=4,
+        )
     return None
 
 

@@ -1,0 +1,124 @@
+"""What the optimiser adds to a problem: constraints that are implied, and slacks in place of kinks."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from epicontrol._model.model import Model
+from epicontrol._model.pointwise import Array
+from epicontrol._problem.equations import Constraint, Control, Equations
+from epicontrol._problem.evaluate import to_number
+from epicontrol._problem.parser import TOTALS, Node, names_in, number, reference, walk
+from epicontrol._simulation.policy import Policy
+
+IMPLIED = "\0"  # starts the name of a constraint or a control that the user did not write
+
+
+def optimiser_model(equations: Equations) -> Model:
+    """The model with slacks, and with `state >= 0` for each compartment that a flow could drain."""
+    model = Model(_Slacks(equations).equations())
+    leaky = [name for name, leaks in zip(model.states, model.compartments & ~model.positive) if leaks]
+    implied = {
+        IMPLIED + name: Constraint(reference(name), ">=", number(0), True, f"{name} >= 0") for name in leaky
+    }
+    return (
+        Model(replace(model.equations, constraints=implied | model.equations.constraints)) if leaky else model
+    )
+
+
+def slacks(model: Model) -> Array:
+    """Which controls are slacks. Each has a path constraint of the same name."""
+    return np.array([name.startswith(IMPLIED) for name in model.controls])
+
+
+def without_slacks(model: Model, policy: Policy) -> Policy:
+    own = ~slacks(model)
+    return Policy(policy.edges, policy.coefficients[:, :, own], policy.lower[own], policy.upper[own])
+
+
+class _Slacks:
+    """Writes a cost of max(a, b) as b + s, with a new control s >= 0 and s >= a - b.
+
+    That is exact wherever the cost presses the max down. An optimum often rests on such a corner for a
+    while, as prevalence does on a hospital's capacity, and no rounding of the corner would follow it there.
+    """
+
+    def __init__(self, equations: Equations) -> None:
+        self.original = equations
+        self.controls: dict[str, Control] = {}
+        self.constraints: dict[str, Constraint] = {}
+        self.varying = {*equations.states, *equations.controls}
+        for name, node in equations.definitions.items():
+            if self.varying.intersection(names_in(node)):
+                self.varying.add(name)
+
+    def equations(self) -> Equations:
+        old = self.original
+        terms = {
+            name: self._lifted(node, -1 if old.maximize else 1, False) for name, node in old.terms.items()
+        }
+        return replace(
+            old,
+            terms=terms,
+            controls=old.controls | self.controls,
+            constraints=self.constraints | old.constraints,
+        )
+
+    def _lifted(self, node: Node, sign: float, inside: bool) -> Node:
+        """`sign` is that of the node's effect on what is minimised; `inside` whether it is in an integral."""
+        if inside and node.op == "name" and node.value[0] in self.original.definitions:
+            count, lifted = len(self.controls), self._through(node.value[0], sign)
+            return lifted if len(self.controls) > count else node
+        if node.op in ("integral", "neg"):
+            return node._replace(
+                args=(
+                    self._lifted(
+                        node.args[0], -sign if node.op == "neg" else sign, inside or node.op == "integral"
+                    ),
+                )
+            )
+        if node.op == "chain":
+            return node._replace(
+                args=tuple(
+                    self._lifted(arg, sign * own, inside) if own else arg
+                    for arg, own in zip(node.args, self._signs(node))
+                )
+            )
+        is_pressed = sign > 0 if node.op in ("max", "abs") else sign < 0 and node.op == "min"
+        return (
+            self._slack(node)
+            if inside and is_pressed and len(node.args) <= 2 and self.varying.intersection(names_in(node))
+            else node
+        )
+
+    def _through(self, name: str, sign: float) -> Node:
+        definition = self.original.definitions[name]
+        # Only a definition that itself holds a kink is opened, which keeps long chains of them cheap.
+        has_kink = any(part.op in ("max", "min", "abs") for part in walk(definition))
+        return self._lifted(definition, sign, True) if has_kink else definition
+
+    def _signs(self, chain: Node) -> list[float]:
+        """The sign of each operand's effect on a sum or product; 0 where it is not known."""
+        ops = ("+" if set(chain.value) <= {"+", "-"} else "*", *chain.value)
+        if ops[0] == "+":
+            return [1 if op == "+" else -1 for op in ops]
+        own = [self._sign(arg) for arg in chain.args]
+        return [float(np.prod(own[:at] + own[at + 1 :])) * (op == "*") for at, op in enumerate(ops)]
+
+    def _sign(self, factor: Node) -> float:
+        if factor.op == "exp":
+            return 1.0
+        is_constant = all(part.op not in TOTALS for part in walk(factor)) and all(
+            name in self.original.values for name in names_in(factor)
+        )
+        return float(np.sign(to_number(factor, self.original.values))) if is_constant else 0.0
+
+    def _slack(self, node: Node) -> Node:
+        a, b = node.args if node.op != "abs" else (node.args[0], Node("neg", node.args))
+        name = f"{IMPLIED}slack {len(self.controls)}"
+        excess = Node("chain", (b, a) if node.op == "min" else (a, b), ("-",))
+        self.controls[name] = Control(number(0), None, number(0), None, None, None, "")
+        self.constraints[name] = Constraint(
+            Node("chain", (excess, reference(name)), ("-",)), "<=", number(0), True, ""
+        )
+        return Node("chain", (b, reference(name)), ("-" if node.op == "min" else "+",))
