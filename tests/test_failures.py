@@ -5,7 +5,7 @@ import pytest
 from helpers import regulator, sir
 
 import epicontrol as ec
-from epicontrol._control import optimise, search
+from epicontrol._control import search
 from epicontrol._control.ipopt import Setback
 from epicontrol._control.iterate import Iterate
 
@@ -88,7 +88,6 @@ def test_the_check_catches_a_policy_that_is_not_the_optimisers(monkeypatch):
         return policy
 
     monkeypatch.setattr(Iterate, "policy", tampered)
-    monkeypatch.setattr(optimise, "_ROUNDS", 3)
     with pytest.raises(ec.SolveError, match="the check still fails.*cost error"):
         ec.solve(regulator())
 

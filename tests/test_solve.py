@@ -305,3 +305,17 @@ def test_a_bound_far_beyond_use_changes_nothing():
     assert ec.solve(problem.replace(controls={"v": {"min": 0, "max": 1e6}})).cost == pytest.approx(
         ec.solve(problem).cost, rel=1e-6
     )
+
+
+def test_treatment_that_saturates_equals_a_limit_on_it():
+    keys = {
+        "controls": {"u": {"min": 0, "max": 0}, "v": {"min": 0, "max": 1}},
+        "minimize": {"a": "integral(I + v^2 / 10)"},
+    }
+    saturating = sir(flows={"cure": {"from": "I", "to": "R", "flux": "min(v * I, 0.0003)"}}, **keys)
+    limited = sir(
+        flows={"cure": {"from": "I", "to": "R", "rate": "v"}}, constraints={"staff": "cure <= 0.0003"}, **keys
+    )
+    one, other = ec.solve(saturating), ec.solve(limited)
+    assert one.cost == pytest.approx(other.cost, rel=3e-6)
+    assert one.sensitivities["beta"] == pytest.approx(other.sensitivities["beta"], rel=1e-3)

@@ -25,6 +25,10 @@ class Check:
     def __str__(self) -> str:
         return ", ".join(f"{name.replace('_', ' ')} {value:.1e}" for name, value in vars(self).items())
 
+    @property
+    def _worst(self) -> float:
+        return max(self.cost_error, self.constraint_violation)
+
     def _rows(self) -> pd.DataFrame:
         rows = [
             (f"check: {name.replace('_', ' ')}", float(f"{value:.2g}")) for name, value in vars(self).items()
@@ -59,6 +63,12 @@ def constraint_sizes(run: Run) -> tuple[Array, Array]:
         parts = np.abs(run.outcome[5]).reshape(len(overall), -1) @ total_sizes(run)
         overall = np.where(overall > 0, overall, parts)
     return path, overall
+
+
+def own_sizes(run: Run) -> tuple[Array, Array]:
+    """Sizes for judging a run that stands alone."""
+    path, overall = constraint_sizes(run)
+    return np.where(path > 0, path, 1.0), np.where(overall > 0, overall, 1.0)
 
 
 def enlarged(sizes: tuple[Array, Array], run: Run) -> tuple[Array, Array]:

@@ -20,6 +20,15 @@ def first_iterate(task: Task, run: Run, density: int) -> Iterate:
     states = run.at(times.ravel()).x[:, system.kept].reshape(*times.shape, -1)
     inside = times[:, 1:] - 1e-9 * mesh.lengths[:, None]
     controls = run.policy.at(inside.ravel()).reshape(*inside.shape, -1)
+    # Without a nudge IPOPT would stay on a guess that symmetry makes stationary, even at a maximum.
+    nudge = (
+        1e-4
+        * np.minimum(task.model.upper - task.model.lower, 1)
+        * (1.5 + np.sin(7 * inside / inside.max()))[..., None]
+    )
+    controls = np.where(
+        (task.model.lower < controls) & (controls < task.model.upper), controls + nudge, controls
+    )
     # A run that is cheaper than the best owes that to a broken constraint, and would mislead the scaling.
     typical = max(run, task.survey.best, key=lambda each: each.objective)
     return Iterate(mesh, system.coordinates.of(states), controls, typical.totals, typical.objective)

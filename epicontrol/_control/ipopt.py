@@ -21,8 +21,8 @@ _IPOPT = {
     "bound_relax_factor": 0.0,  # or controls come back just outside their bounds
     "acceptable_constr_viol_tol": 1e-8,  # the default of 0.01 accepts a trajectory that is none
     "acceptable_iter": 8,
-    "mumps_pivot_order": 6,  # QAMD, for the dense row of a budget, and no scaling: the program is scaled already, and banded
-    "mumps_permuting_scaling": 0,
+    "mumps_pivot_order": 6,  # QAMD: the program is banded but for a budget's dense row
+    "mumps_permuting_scaling": 0,  # it is scaled already
     "mumps_scaling": 0,
     "min_refinement_steps": 0,  # refine a step only when its residual calls for it
     "mumps_mem_percent": 100,
@@ -64,6 +64,7 @@ class Answer(NamedTuple):
     variables: Array
     multipliers: Array  # by row number; the objective's is 1
     objective: float
+    iterations: int
 
 
 def run_ipopt(program: Program, settings: Settings, accuracy: float, distance: float | None) -> Answer:
@@ -95,6 +96,8 @@ def _warm(accuracy: float, distance: float) -> dict[str, Any]:
 def _run(program: Program, settings: Settings, accuracy: float, start: dict[str, Any]) -> Answer:
     functions, arguments = program.functions(), program.arguments()
     options = _IPOPT | start | {"tol": accuracy, "acceptable_tol": 100 * accuracy}
+    # IPOPT scales `tol` down where multipliers are large, but the barrier's bias of the cost must be small as it is.
+    options |= {"compl_inf_tol": 10 * accuracy, "acceptable_compl_inf_tol": 1e3 * accuracy}
     options |= {"max_wall_time": min(settings.remaining(), 1e9), **settings.ipopt}
     if "warm_start_init_point" in start:
         arguments["lam_x0"] = _bound_multipliers(functions, arguments)
@@ -115,7 +118,12 @@ def _run(program: Program, settings: Settings, accuracy: float, start: dict[str,
         raise Unbounded("the cost improves without limit")
     if status not in ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small"):
         raise Setback(f"IPOPT stopped with {status}")
-    return Answer(result["x"].full().ravel(), np.append(1.0, result["lam_g"].full()), float(result["f"]))
+    return Answer(
+        result["x"].full().ravel(),
+        np.append(1.0, result["lam_g"].full()),
+        float(result["f"]),
+        solver.stats()["iter_count"],
+    )
 
 
 def _bound_multipliers(functions: dict[str, ca.Function], arguments: dict[str, Array]) -> Array:

@@ -22,6 +22,7 @@ from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.run import Run
 
 _ROUNDS = 25
+_PATIENCE = 3  # refinements within which a failed check must improve
 _SKETCH = 1e-5  # IPOPT's tolerance on a first mesh, whose own error is larger
 _EXPLORING = 1e-7
 _LOW_DEGREE = 3
@@ -61,16 +62,24 @@ def finish(task: Task, iterate: Iterate) -> Verified:
 
 def converge(task: Task, iterate: Iterate, precise: bool) -> Verified:
     """Refine until the estimated errors are small and an independent simulation confirms it."""
-    refiner, check = Refiner(task), None
+    refiner, failures = Refiner(task), list[Check]()
     for _ in range(_ROUNDS):
         errors = estimate(task, iterate)
         if precise and refiner.is_satisfied(iterate, errors):
             run, check = verify(task, iterate, errors)
-            if run and max(check.cost_error, check.constraint_violation) <= task.settings.tolerance:
+            if run and check._worst <= task.settings.tolerance:
                 return Verified(iterate, errors, run, check)
+            failures.append(check)
+            if len(failures) > _PATIENCE and not check._worst < 0.9 * failures[-1 - _PATIENCE]._worst:
+                break
         mesh = refiner.next_mesh(iterate, errors, precise)
-        iterate, precise = _solve_precisely(task, mesh, iterate, 1.0 if mesh.softness else errors.total), True
-    raise Setback(f"the check still fails after {_ROUNDS} refinements" + (f" ({check})" if check else ""))
+        iterate = _solve_precisely(task, mesh, iterate, 1.0 if mesh.softness else errors.total)
+        precise = True
+    raise Setback(
+        f"the check still fails on a finer mesh ({failures[-1]})"
+        if failures
+        else "refining does not converge"
+    )
 
 
 def verify(task: Task, iterate: Iterate, errors: Estimate) -> tuple[Run | None, Check]:

@@ -1,22 +1,30 @@
 """What the optimiser adds to a problem: constraints that are implied, and slacks in place of kinks."""
 
+import copy
 from dataclasses import replace
+from functools import cache
 
+import casadi as ca
 import numpy as np
 
+from epicontrol._errors import ProblemError
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.equations import Constraint, Control, Equations
 from epicontrol._problem.evaluate import to_number
 from epicontrol._problem.parser import TOTALS, Node, names_in, number, reference, walk
+from epicontrol._simulation.integrator import Integrator
 from epicontrol._simulation.policy import Policy
 
 IMPLIED = "\0"  # starts the name of a constraint or a control that the user did not write
 
 
-def optimiser_model(equations: Equations) -> Model:
-    """The model with slacks, and with `state >= 0` for each compartment that a flow could drain."""
-    model = Model(_Slacks(equations).equations())
+def optimiser_model(equations: Equations, relaxed: bool = False) -> Model:
+    """The model with slacks, and with `state >= 0` for each compartment that a flow could drain.
+
+    If `relaxed`, kinks in the dynamics get slacks too. That is exact only where the optimum leaves them tight.
+    """
+    model = Model(_Slacks(equations).equations(relaxed))
     leaky = [name for name, leaks in zip(model.states, model.compartments & ~model.positive) if leaks]
     implied = {
         IMPLIED + name: Constraint(reference(name), ">=", number(0), True, f"{name} >= 0") for name in leaky
@@ -29,6 +37,18 @@ def optimiser_model(equations: Equations) -> Model:
 def slacks(model: Model) -> Array:
     """Which controls are slacks. Each has a path constraint of the same name."""
     return np.array([name.startswith(IMPLIED) for name in model.controls])
+
+
+def true_integrator(model: Model) -> Integrator:
+    """An integrator that puts each slack at its tight value, and so simulates the problem as it was written."""
+    true = copy.copy(model)
+    for place in reversed(np.flatnonzero(slacks(model)).tolist()):
+        slack = model.u[place]
+        tight = ca.fmax(
+            ca.substitute(model.path.excess[model.path.names.index(model.controls[place])], slack, 0), 0
+        )
+        true.rate, true.integrands = ca.substitute([true.rate, true.integrands], [slack], [tight])
+    return Integrator(true)
 
 
 def without_slacks(model: Model, policy: Policy) -> Policy:
@@ -52,8 +72,8 @@ class _Slacks:
             if self.varying.intersection(names_in(node)):
                 self.varying.add(name)
 
-    def equations(self) -> Equations:
-        old = self.original
+    def equations(self, relaxed: bool) -> Equations:
+        old = self.original = self._relaxed_dynamics() if relaxed else self.original
         terms = {
             name: self._lifted(node, -1 if old.maximize else 1, False) for name, node in old.terms.items()
         }
@@ -63,6 +83,24 @@ class _Slacks:
             controls=old.controls | self.controls,
             constraints=self.constraints | old.constraints,
         )
+
+    def _relaxed_dynamics(self) -> Equations:
+        @cache
+        def tree(node: Node) -> Node:
+            is_kink = node.op in ("max", "min", "abs") and self._can_take_slack(node)
+            node = node._replace(args=tuple(map(tree, node.args)))
+            return self._slack(node) if is_kink else node
+
+        old = self.original
+        return replace(
+            old,
+            definitions={name: tree(node) for name, node in old.definitions.items()},
+            derivatives={name: tree(node) for name, node in old.derivatives.items()},
+            transfers=[part._replace(flux=tree(part.flux)) for part in old.transfers],
+        )
+
+    def _can_take_slack(self, node: Node) -> bool:
+        return len(node.args) <= 2 and bool(self.varying.intersection(names_in(node)))
 
     def _lifted(self, node: Node, sign: float, inside: bool) -> Node:
         """`sign` is that of the node's effect on what is minimised; `inside` whether it is in an integral."""
@@ -85,11 +123,7 @@ class _Slacks:
                 )
             )
         is_pressed = sign > 0 if node.op in ("max", "abs") else sign < 0 and node.op == "min"
-        return (
-            self._slack(node)
-            if inside and is_pressed and len(node.args) <= 2 and self.varying.intersection(names_in(node))
-            else node
-        )
+        return self._slack(node) if inside and is_pressed and self._can_take_slack(node) else node
 
     def _through(self, name: str, sign: float) -> Node:
         definition = self.original.definitions[name]
@@ -113,8 +147,23 @@ class _Slacks:
         )
         return float(np.sign(to_number(factor, self.original.values))) if is_constant else 0.0
 
+    def _initially(self, node: Node) -> float:
+        """The value at t = 0 with the controls off, or NaN."""
+        old = self.original
+        values = old.values | {"t": 0.0} | {name: series.values[0] for name, series in old.series.items()}
+        nodes = old.states | {name: control.off for name, control in (old.controls | self.controls).items()}
+        try:
+            for name, own in (nodes | old.definitions).items():
+                values[name] = to_number(own, values)
+            return to_number(node, values)
+        except ProblemError:
+            return np.nan
+
     def _slack(self, node: Node) -> Node:
         a, b = node.args if node.op != "abs" else (node.args[0], Node("neg", node.args))
+        # A slack follows its branch less exactly than it stays at zero, so b is the branch in force at the start.
+        if (self._initially(a) > self._initially(b)) != (node.op == "min"):
+            a, b = b, a
         name = f"{IMPLIED}slack {len(self.controls)}"
         excess = Node("chain", (b, a) if node.op == "min" else (a, b), ("-",))
         self.controls[name] = Control(number(0), None, number(0), None, None, None, "")

@@ -28,7 +28,7 @@ def attempts(survey: Survey, settings: Settings) -> Iterator[Task]:
 
 def optima_from(task: Task, starts: list[Run], exhaustive: bool) -> list[Verified]:
     """The verified optima reached from these starts, best first. Unless `exhaustive`, hopeless ones are dropped."""
-    sketches, found, setback = [], [], Setback("no start")
+    sketches, found, setback = list[Iterate](), list[Verified](), Setback("no start")
     for run in starts:
         # A start that is given up too soon may have led to the best optimum.
         for density in (
@@ -46,6 +46,7 @@ def optima_from(task: Task, starts: list[Run], exhaustive: bool) -> list[Verifie
         if found and not exhaustive and _at_best(task, iterate) > min(each.run.objective for each in found):
             continue
         try:
+            task.work = 0
             found.append(finish(task, iterate))
             finished.append(iterate)
         except Setback as error:

@@ -10,11 +10,10 @@ import pandas as pd
 from epicontrol._control.adjoint import Adjoint, Forcing
 from epicontrol._control.check import Check
 from epicontrol._control.optimise import Verified
-from epicontrol._control.reformulation import IMPLIED, optimiser_model, slacks
+from epicontrol._control.reformulation import IMPLIED, optimiser_model, slacks, true_integrator
 from epicontrol._control.switches import switching_times
 from epicontrol._model.model import Model
 from epicontrol._problem.problem import Problem
-from epicontrol._simulation.integrator import Integrator
 from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.run import Run
 from epicontrol._simulation.trajectory import Trajectory
@@ -50,7 +49,11 @@ class Solution(Trajectory):
 
     @cached_property
     def _adjoint(self) -> tuple[pd.DataFrame, dict[str, float]]:
-        run = Run(Integrator(optimiser_model(self.problem._equations)), self._findings.policy)
+        policy, plain = self._findings.policy, optimiser_model(self.problem._equations)
+        is_relaxed = len(policy.lower) > len(plain.controls)
+        run = Run(
+            true_integrator(optimiser_model(self.problem._equations, True) if is_relaxed else plain), policy
+        )
         equations = run.model.equations
         model = Model(equations, free=list(equations.values))
         adjoint = Adjoint(model, run, self._findings.forcing, self._grid.to_numpy())

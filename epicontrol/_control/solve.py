@@ -13,14 +13,16 @@ from epicontrol._control.feasibility import (
     feasible_run,
     require_feasible_start,
 )
-from epicontrol._control.ipopt import Setback, Settings
+from epicontrol._control.ipopt import OutOfTime, Setback, Settings
 from epicontrol._control.optimise import Verified
 from epicontrol._control.reformulation import optimiser_model, slacks
 from epicontrol._control.search import attempts, optima_from, scattered
 from epicontrol._control.solution import Solution, solution_from
 from epicontrol._control.survey import Survey
+from epicontrol._control.task import Task
 from epicontrol._errors import EpicontrolWarning, ModelError, ProblemError, SolveError, located
 from epicontrol._model.model import Model
+from epicontrol._model.pointwise import involves
 from epicontrol._problem.equations import Equations
 from epicontrol._problem.problem import Problem, require_problem
 from epicontrol._simulation.run import Run
@@ -99,6 +101,8 @@ def find_optima(
     _require_sound_peaks(model)
     survey = Survey(model, settings)
     require_feasible_start(survey)
+    if guess is None and starts == 1 and (optima := _by_relaxation(equations, model, settings)):
+        return optima
     runs = [probe.run for probe in survey.starts()]
     if guess is not None:
         with located("guess"):
@@ -114,6 +118,24 @@ def find_optima(
         if len(setbacks) == 1:
             runs = _second_starts(survey, settings, runs)
     raise _failure(survey, setbacks)
+
+
+def _by_relaxation(equations: Equations, plain: Model, settings: Settings) -> list[Verified]:
+    """For a min, max or abs of a control in the dynamics, as in a treatment that saturates at a capacity.
+
+    The optimum tends to rest on such a corner, where rounding it fails. With a slack in its place the problem is
+    smooth and allows more, so a policy that passes the check on the true model is optimal there too.
+    """
+    if not involves(plain.kinks, plain.u).any():
+        return []
+    model = optimiser_model(equations, relaxed=True)
+    try:
+        survey = Survey(model, settings)
+        return optima_from(Task(survey, settings), [probe.run for probe in survey.starts()], exhaustive=False)
+    except OutOfTime:
+        raise
+    except (Setback, SolveError):
+        return []
 
 
 def _second_starts(survey: Survey, settings: Settings, runs: list[Run]) -> list[Run]:

@@ -8,11 +8,10 @@ import numpy as np
 
 from epicontrol._control.check import constraint_sizes, enlarged, total_sizes, violation
 from epicontrol._control.ipopt import Settings
-from epicontrol._control.reformulation import slacks
+from epicontrol._control.reformulation import slacks, true_integrator
 from epicontrol._errors import ModelError
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array, column, involves
-from epicontrol._simulation.integrator import Integrator
 from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.run import ROUGH, Run
 
@@ -37,7 +36,7 @@ class Survey:
     """Runs with all controls turned up together, from off to their far bounds."""
 
     def __init__(self, model: Model, settings: Settings) -> None:
-        self.model, self.integrator = model, Integrator(model)
+        self.model, self.integrator = model, true_integrator(model)
         self.runs: list[Run] = []
         self.failures: list[ModelError] = []
         for policy in self._policies():

@@ -5,13 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
-from epicontrol._control.ipopt import Settings
+from epicontrol._control.ipopt import Setback, Settings
 from epicontrol._control.iterate import Iterate
 from epicontrol._control.mesh import Mesh
+from epicontrol._control.reformulation import slacks
 from epicontrol._control.survey import Survey
 from epicontrol._control.system import System
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array
+
+_MOST_INTERVALS = 3_000  # beyond those that the jumps call for
+_MOST_VARIABLES = 400_000
+_MOST_ITERATIONS = 60  # on a mesh of that size
 
 
 @dataclass
@@ -21,6 +26,7 @@ class Task:
     use_logs: bool = True
     use_hulls: bool = True
     density: int = 1  # multiplies the intervals of the first mesh
+    work: int = 0  # IPOPT's iterations so far, each weighted by its intervals
 
     @property
     def model(self) -> Model:
@@ -29,6 +35,14 @@ class Task:
     @cached_property
     def system(self) -> System:
         return System(self.survey, self.use_logs)
+
+    def require_affordable(self, mesh: Mesh) -> None:
+        """End an attempt that is going nowhere. Work is counted, not timed, so results do not vary by machine."""
+        allowed = _MOST_INTERVALS + 8 * len(self.model.schedule.jumps)
+        if len(mesh) > allowed or len(mesh) * mesh.degree * len(self.system.kept) > _MOST_VARIABLES:
+            raise Setback(f"the mesh grew to {len(mesh)} intervals, too many for a model of this size")
+        if self.work > _MOST_ITERATIONS * allowed:
+            raise Setback("refining the mesh does not settle the policy, which may be chattering")
 
     def constants(self, mesh: Mesh) -> Array:
         widths = mesh.softness * self.survey.kink_sizes if mesh.softness else 0.0
@@ -41,9 +55,15 @@ class Task:
             np.abs(iterate.controls - self.model.off).max(axis=(0, 1)),
         )
         fallback = np.where(np.isfinite(span) & (span > 0), span, 1.0)
-        return np.where(
+        sizes = np.where(
             used > 1e-9 * fallback, np.minimum(span, np.where(np.isfinite(span), 100, 1) * used), fallback
         )
+        # A slack that rests at zero has no size of its own; its constraint has.
+        for place in np.flatnonzero(slacks(self.model)):
+            sizes[place] = self.survey.constraint_sizes[0][
+                self.model.path.names.index(self.model.controls[place])
+            ]
+        return sizes
 
     def total_sizes(self, iterate: Iterate) -> Array:
         return np.maximum(np.abs(iterate.totals), 1e-6 * self.survey.total_sizes)

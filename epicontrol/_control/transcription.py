@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from epicontrol._control.ceilings import ceiling_rows
-from epicontrol._control.ipopt import Answer, Setback, Unbounded, run_ipopt
+from epicontrol._control.ipopt import Answer, Unbounded, run_ipopt
 from epicontrol._control.iterate import Iterate, Multipliers
 from epicontrol._control.mesh import SQUEEZE, Edge, Mesh
 from epicontrol._control.program import Linear, Program, side_by_side
@@ -17,17 +17,11 @@ from epicontrol._model.pointwise import Array
 
 # The objective is scaled to about this, so that each of some hundred nodes carries a share of order one.
 _OBJECTIVE = 100.0
-_MOST_INTERVALS = 4_000  # beyond those that the jumps call for
-_MOST_VARIABLES = 400_000
 
 
 def solve_on(task: Task, mesh: Mesh, guess: Iterate, accuracy: float, distance: float = 1.0) -> Iterate:
     """Solve on a mesh, from a guess or from a solution that is about `distance` away in relative cost."""
-    if (
-        len(mesh) > _MOST_INTERVALS + 8 * len(task.model.schedule.jumps)
-        or len(mesh) * mesh.degree * len(task.system.kept) > _MOST_VARIABLES
-    ):
-        raise Setback(f"the mesh grew to {len(mesh)} intervals, which is too many for a model of this size")
+    task.require_affordable(mesh)
     task.settings.report(f"solving on {len(mesh)} intervals")
     if mesh is not guess.mesh:
         guess = guess.resampled(mesh)
@@ -40,6 +34,7 @@ def solve_on(task: Task, mesh: Mesh, guess: Iterate, accuracy: float, distance: 
         if np.isfinite(task.model.upper - task.model.lower).all():
             raise
         raise SolveError(f"{error}; give every control a min and a max, or a cost") from None
+    task.work += answer.iterations * len(mesh)
     return transcription.read(answer)
 
 

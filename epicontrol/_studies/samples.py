@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from epicontrol._control.check import breaches, constraint_sizes
+from epicontrol._control.check import breaches, own_sizes
 from epicontrol._errors import EpicontrolWarning, located, unknown
 from epicontrol._problem.groups import base_name
 from epicontrol._problem.problem import Problem, require_problem
@@ -98,8 +98,7 @@ class Spread(Tabulated):
 
 def _compliance(trajectory: Trajectory) -> dict[str, Any]:
     run = trajectory._run
-    path, overall = (np.where(sizes > 0, sizes, 1.0) for sizes in constraint_sizes(run))
-    found = breaches(run, (path, overall))
+    found = breaches(run, own_sizes(run))
     excess = {f"excess: {breach.name}": float(breach.excess) for breach in found}
     return excess | {"feasible": all(value <= _MET for value in excess.values())}
 
