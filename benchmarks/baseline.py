@@ -16,12 +16,7 @@ IPOPT = {
 def simulated_guess(model, times):
     """The states under the model's starting controls."""
     run = solve_ivp(
-        lambda t, x: model.rates(x, model.start),
-        (0, model.horizon),
-        model.x0,
-        t_eval=times,
-        rtol=1e-6,
-        atol=1e-10,
+        lambda t, x: model.rates(x, model.start), (0, model.horizon), model.x0, t_eval=times, rtol=1e-6, atol=1e-10
     )
     return run.y
 

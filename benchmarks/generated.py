@@ -33,9 +33,7 @@ def generate(seed):
         keys["flows"]["vaccination"] = {"from": "S", "to": "R", "rate": "v"}
     power = int(rng.choice([1, 2]))
     disease = str(rng.choice(["I / N", "10 * (I / N)^2", "infection / N"]))
-    terms = {
-        name: f"integral(unit * weight * ({name} / {c['max']})^{power} / 10)" for name, c in controls.items()
-    }
+    terms = {name: f"integral(unit * weight * ({name} / {c['max']})^{power} / 10)" for name, c in controls.items()}
     problem = ec.Problem(
         horizon=float(rng.choice([100, 180, 365])),
         parameters=parameters,

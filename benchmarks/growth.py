@@ -10,13 +10,7 @@ from measure import best_of, in_new_process, peak_megabytes
 
 import epicontrol as ec
 
-SIZES = {
-    "horizon": (1, 10),
-    "periods": (26, 260),
-    "samples": (5, 50),
-    "ages": (3, 10, 30),
-    "cells": (100, 1000),
-}
+SIZES = {"horizon": (1, 10), "periods": (26, 260), "samples": (5, 50), "ages": (3, 10, 30), "cells": (100, 1000)}
 
 
 def with_ages(count):
@@ -48,9 +42,7 @@ def job(kind, size):
         return lambda: ec.solve(with_ages(size))
 
     def sweep():
-        table = ec.sweep(
-            sir, parameters={"beta": np.linspace(0.3, 1, size)}, workers=1, progress=sys.stderr.isatty()
-        )
+        table = ec.sweep(sir, parameters={"beta": np.linspace(0.3, 1, size)}, workers=1, progress=sys.stderr.isatty())
         assert (table["status"] == "optimal").all()
 
     return sweep
@@ -64,15 +56,11 @@ def measure(kind, size):
 
 
 def main(*kinds):
-    print(
-        "| what grows | size | seconds | peak MB | of which for the job |\n| --- | ---: | ---: | ---: | ---: |"
-    )
+    print("| what grows | size | seconds | peak MB | of which for the job |\n| --- | ---: | ---: | ---: | ---: |")
     for kind in kinds or SIZES:
         for size in SIZES[kind]:
             print(
-                "| {} | {} | {:.2f} | {:.0f} | {:.0f} |".format(
-                    kind, size, *in_new_process(__file__, kind, size)
-                ),
+                "| {} | {} | {:.2f} | {:.0f} | {:.0f} |".format(kind, size, *in_new_process(__file__, kind, size)),
                 flush=True,
             )
 

@@ -25,7 +25,5 @@ def best_of(function, repeats):
 
 def in_new_process(script, *arguments, python=sys.executable):
     """What the script prints as JSON on its last line."""
-    done = subprocess.run(
-        [python, script, *map(str, arguments)], stdout=subprocess.PIPE, text=True, check=True
-    )
+    done = subprocess.run([python, script, *map(str, arguments)], stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(done.stdout.splitlines()[-1])

@@ -35,8 +35,6 @@ def resimulate(problem, family, policy, edges):
     for left, right in zip(edges, edges[1:]):
         atol = [1e-14 * N, 1e-13 * y[2], 1e-40 * y[2], 1e-14 * N, 1e-13 * y[2], 1e-18, 1e-13]
         inside = (left + 1e-10 * (right - left), right - 1e-10 * (right - left))
-        run = solve_ivp(
-            rate, (left, right), y, "DOP853", args=inside, rtol=1e-9, atol=atol, dense_output=True
-        )
+        run = solve_ivp(rate, (left, right), y, "DOP853", args=inside, rtol=1e-9, atol=atol, dense_output=True)
         y, peak = run.y[:, -1], max(peak, run.sol(np.linspace(left, right, 200))[2].max())
     return y[5] * p["unit"], peak, y[6]

@@ -25,11 +25,7 @@ def yapss_solve(model, tuned):
     bounds.initial_time.lower = bounds.initial_time.upper = 0
     bounds.final_time.lower = bounds.final_time.upper = model.horizon
     bounds.initial_state.lower[:] = bounds.initial_state.upper[:] = model.x0
-    bounds.control.lower[:], bounds.control.upper[:], bounds.state.upper[:] = (
-        model.lower,
-        model.upper,
-        model.caps,
-    )
+    bounds.control.lower[:], bounds.control.upper[:], bounds.state.upper[:] = (model.lower, model.upper, model.caps)
     guess.time = times = np.linspace(0, model.horizon, 366 if tuned else 2)
     guess.state = states = simulated_guess(model, times) if tuned else np.tile(model.x0, (2, 1)).T
     guess.control = np.tile(model.start, (len(times), 1)).T
@@ -54,11 +50,7 @@ def forward_backward_sweep(model, steps=1000, tolerance=1e-3):
     """
     import casadi as ca
 
-    x, u, costate = (
-        ca.SX.sym("x", len(model.x0)),
-        ca.SX.sym("u", len(model.start)),
-        ca.SX.sym("l", len(model.x0)),
-    )
+    x, u, costate = (ca.SX.sym("x", len(model.x0)), ca.SX.sym("u", len(model.start)), ca.SX.sym("l", len(model.x0)))
     rate, cost = (
         ca.vertcat(*model.rates(ca.vertsplit(x), ca.vertsplit(u))),
         model.cost(ca.vertsplit(x), ca.vertsplit(u)),
@@ -68,10 +60,7 @@ def forward_backward_sweep(model, steps=1000, tolerance=1e-3):
     backward = _rk4(ca.Function("g", [costate, ca.vertcat(x, u)], [ca.gradient(hamiltonian, x)]), step, steps)
     newton = u - ca.gradient(hamiltonian, u) / ca.diag(ca.hessian(cost, u)[0])
     best, running = ca.Function("u", [x, u, costate], [newton]), ca.Function("c", [x, u], [cost])
-    controls, bounds = (
-        np.tile(model.start, (steps + 1, 1)).T * 1.0,
-        np.array([model.lower, model.upper])[..., None],
-    )
+    controls, bounds = (np.tile(model.start, (steps + 1, 1)).T * 1.0, np.array([model.lower, model.upper])[..., None])
     for share in (0.5, 0.1):  # users damp the update further when the usual half does not settle
         for _ in range(200):
             states = forward(model.x0, controls)
@@ -86,11 +75,7 @@ def forward_backward_sweep(model, steps=1000, tolerance=1e-3):
 def _rk4(rate, step, steps):
     import casadi as ca
 
-    y, a, b = (
-        ca.SX.sym("y", rate.size1_in(0)),
-        ca.SX.sym("a", rate.size1_in(1)),
-        ca.SX.sym("b", rate.size1_in(1)),
-    )
+    y, a, b = (ca.SX.sym("y", rate.size1_in(0)), ca.SX.sym("a", rate.size1_in(1)), ca.SX.sym("b", rate.size1_in(1)))
     k1 = rate(y, a)
     k2 = rate(y + step / 2 * k1, (a + b) / 2)
     k3 = rate(y + step / 2 * k2, (a + b) / 2)

@@ -28,14 +28,10 @@ def excess(problem, peak, spent):
 def refute(problem, family, solution):
     """Why the solution is wrong, or None."""
     policy = solution._policy  # `at` would integrate the states anew for each of many thousand calls
-    cost, peak, spent = resimulate(
-        problem, family, lambda t: [*policy.at(np.array([t]))[0], 0][:2], policy.edges
-    )
+    cost, peak, spent = resimulate(problem, family, lambda t: [*policy.at(np.array([t]))[0], 0][:2], policy.edges)
     if abs(cost - solution.cost) > AGREEMENT * cost or excess(problem, peak, spent) > AGREEMENT:
         return f"contradicted: cost {cost:.8g} against {solution.cost:.8g}, excess {excess(problem, peak, spent):.1e}"
-    vaccination = (
-        problem.controls["v"]["max"] * np.array([0, 0.1, 0.4, 1]) if "v" in problem.controls else [0]
-    )
+    vaccination = problem.controls["v"]["max"] * np.array([0, 0.1, 0.4, 1]) if "v" in problem.controls else [0]
     for u in np.linspace(0, problem.controls["u"]["max"], 14):
         for v in vaccination:
             cost, peak, spent = resimulate(problem, family, lambda t, u=u, v=v: (u, v), [0, problem.horizon])
@@ -51,22 +47,10 @@ def trial(seed):
     try:
         solution = ec.solve(problem, time_limit=TIME_LIMIT)
     except ec.SolveError as error:
-        return {
-            "seed": seed,
-            **drawn,
-            "seconds": time.perf_counter() - start,
-            "outcome": "error",
-            "reason": str(error),
-        }
+        return {"seed": seed, **drawn, "seconds": time.perf_counter() - start, "outcome": "error", "reason": str(error)}
     seconds = time.perf_counter() - start
     reason = refute(problem, drawn["family"], solution)
-    return {
-        "seed": seed,
-        **drawn,
-        "seconds": seconds,
-        "outcome": "wrong" if reason else "verified",
-        "reason": reason,
-    }
+    return {"seed": seed, **drawn, "seconds": seconds, "outcome": "wrong" if reason else "verified", "reason": reason}
 
 
 def main(count=240, first=0):

@@ -41,9 +41,7 @@ def main(*files):
         print("{}: {:.2f} s, {:.2f} baselines".format(label, *in_baselines(job, 9)), flush=True)
     for line in ("--help", "list", "analyze dengue", "reproduce dengue"):
         print(f"epicontrol {line}: {best_of(partial(command, *line.split()), 3)[0]:.2f} s", flush=True)
-    print(
-        f"1,000 stochastic SIR outbreaks: {best_of(lambda: ec.simulate_stochastic(ec.load('sir')), 3)[0]:.2f} s"
-    )
+    print(f"1,000 stochastic SIR outbreaks: {best_of(lambda: ec.simulate_stochastic(ec.load('sir')), 3)[0]:.2f} s")
 
 
 if __name__ == "__main__":

@@ -31,17 +31,14 @@ def cell_text(value: Any) -> str:
 def as_cells(table: pd.DataFrame) -> tuple[pd.DataFrame, list[bool]]:
     """Every cell as text, and for each column whether it holds numbers."""
     table = with_index(table)
-    numeric = [
-        pd.api.types.is_numeric_dtype(kind) and not pd.api.types.is_bool_dtype(kind) for kind in table.dtypes
-    ]
+    numeric = [pd.api.types.is_numeric_dtype(kind) and not pd.api.types.is_bool_dtype(kind) for kind in table.dtypes]
     return table.astype(object).map(cell_text).rename(columns=cell_text), numeric
 
 
 def as_markdown(table: pd.DataFrame) -> str:
     cells, numeric = as_cells(table)
     rows = [
-        [re.sub(r"[\\`*_\[\]<>|$&~]", r"\\\g<0>", text) for text in row]
-        for row in (cells.columns, *cells.to_numpy())
+        [re.sub(r"[\\`*_\[\]<>|$&~]", r"\\\g<0>", text) for text in row] for row in (cells.columns, *cells.to_numpy())
     ]
     rows.insert(1, ["---:" if right else ":---" for right in numeric])
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)

@@ -57,8 +57,5 @@ def joined(*parts: dict[str, Any] | tuple[dict[str, Any], str]) -> dict[str, Any
     row: dict[str, Any] = {}
     for part in parts:
         values, word = (part, "") if isinstance(part, dict) else part
-        row |= {
-            f"{key} ({word})" if word and (key in taken or key in row) else key: v
-            for key, v in values.items()
-        }
+        row |= {f"{key} ({word})" if word and (key in taken or key in row) else key: v for key, v in values.items()}
     return row

@@ -6,13 +6,7 @@ from scipy.optimize import brentq as _brentq
 
 from epicontrol._errors import ProblemError as _ProblemError
 
-__all__ = [
-    "final_size",
-    "mean_age_at_infection",
-    "r0_from_growth",
-    "r0_from_susceptible_share",
-    "relative_risk",
-]
+__all__ = ["final_size", "mean_age_at_infection", "r0_from_growth", "r0_from_susceptible_share", "relative_risk"]
 
 
 def _require(holds: bool, message: str) -> None:
@@ -73,10 +67,6 @@ def relative_risk(
 
     def risk(share: float) -> float:
         force = _force_of_infection(r0, mortality, share, efficacy)
-        return (
-            (1 - share * efficacy) * (_math.exp(-force * ages[0]) - _math.exp(-force * ages[1]))
-            if force
-            else 0.0
-        )
+        return (1 - share * efficacy) * (_math.exp(-force * ages[0]) - _math.exp(-force * ages[1])) if force else 0.0
 
     return risk(coverage) / risk(0.0)

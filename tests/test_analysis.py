@@ -34,9 +34,9 @@ def test_dengue_figures():
 
 def test_dengue_has_five_equilibria():
     empty, free, first, second, both = ec.equilibria(DENGUE)
-    assert [each.kind for each in (empty, free, first, second, both)] == ["disease-free"] * 2 + [
-        "boundary"
-    ] * 2 + ["endemic"]
+    assert [each.kind for each in (empty, free, first, second, both)] == ["disease-free"] * 2 + ["boundary"] * 2 + [
+        "endemic"
+    ]
     assert (empty.state["Sm"], free.state["Sm"] > 0) == (0, True)
     one = [13000.63, 38.32, 2316.53, 370644.52, 1142266.30, 3151135.49, 1519.51]
     assert first.state[["S", "I1", "R1", "S2", "Am", "Sm", "Im1"]].tolist() == pytest.approx(one, abs=0.006)
@@ -57,11 +57,7 @@ def test_the_next_generation_matrix_is_not_transposed():
         np.array(problem.parameters["N[age]"]),
         np.array(problem.parameters["C[age, age]"]) * [[1], [2], [3]],
     )
-    matrix = (
-        ec.next_generation_matrix(problem.with_parameters(C=contacts))
-        .filter(like="E[", axis=0)
-        .filter(like="I[")
-    )
+    matrix = ec.next_generation_matrix(problem.with_parameters(C=contacts)).filter(like="E[", axis=0).filter(like="I[")
     assert matrix.to_numpy() == pytest.approx(0.035 * 5 * contacts * sizes[:, None] / sizes)
 
 
@@ -133,9 +129,7 @@ def test_no_threshold():
 def test_effective_r_follows_states_and_controls():
     problem = sir(flows={"infection": {"from": "S", "to": "I", "rate": "(1 - u) * beta * I / (S + I + R)"}})
     run = ec.simulate(problem, {"u": "0.3 if t >= 20 else 0"})
-    assert ec.effective_r(run).to_numpy() == pytest.approx(
-        2.5 * ((1 - run.controls["u"]) * run.states["S"]).to_numpy()
-    )
+    assert ec.effective_r(run).to_numpy() == pytest.approx(2.5 * ((1 - run.controls["u"]) * run.states["S"]).to_numpy())
 
 
 @pytest.mark.parametrize(("beta", "stable"), [(0.1, True), (0.5, False)])
@@ -146,14 +140,10 @@ def test_a_continuum_is_reported_once(beta, stable):
 
 def test_a_tally_does_not_hide_the_endemic_state():
     problem = ec.load("sis")
-    found = ec.equilibria(
-        problem.replace(states={**problem.states, "cases": 0}, derivatives={"cases": "infection"})
-    )[-1]
-    assert (found.state["I"], np.isnan(found.state["cases"]), found.stable) == (
-        pytest.approx(2000 / 3),
-        True,
-        True,
-    )
+    found = ec.equilibria(problem.replace(states={**problem.states, "cases": 0}, derivatives={"cases": "infection"}))[
+        -1
+    ]
+    assert (found.state["I"], np.isnan(found.state["cases"]), found.stable) == (pytest.approx(2000 / 3), True, True)
 
 
 def test_a_backward_bifurcation():

@@ -44,9 +44,7 @@ def test_bang_bang_takes_only_its_bounds():
     assert set(solved("lockdown_budget").controls["u"]) == {0, 0.5}
 
 
-@pytest.mark.parametrize(
-    ("name", "variation"), [("fishing", 2.1), ("prison_budget", 1.1), ("prevalence_cap", 1.3)]
-)
+@pytest.mark.parametrize(("name", "variation"), [("fishing", 2.1), ("prison_budget", 1.1), ("prevalence_cap", 1.3)])
 def test_free_arcs_do_not_chatter(name, variation):
     control = solved(name).controls.iloc[:, 0]
     assert control.diff().abs().sum() < variation
@@ -69,9 +67,7 @@ def test_the_control_on_a_cap_is_the_closed_form():
 )
 def test_limits_hold_between_the_nodes(name, quantity, limit):
     solution = solved(name)
-    assert solution.at(np.linspace(0, solution.final_time, 50_001))[quantity].max() == pytest.approx(
-        limit, rel=1e-6
-    )
+    assert solution.at(np.linspace(0, solution.final_time, 50_001))[quantity].max() == pytest.approx(limit, rel=1e-6)
 
 
 def test_a_limit_holds_at_the_start_of_held_periods():
@@ -94,17 +90,13 @@ def test_dengue_with_the_printed_biting_rate():
 
 def test_dengue_with_daily_controls():
     problem = ec.load("dengue")
-    daily = problem.replace(
-        controls={name: {**control, "hold": 1} for name, control in problem.controls.items()}
-    )
+    daily = problem.replace(controls={name: {**control, "hold": 1} for name, control in problem.controls.items()})
     # The reference, 0.1212306, is an upper bound only: the policy found here costs 3e-6 less when simulated.
     assert 0.1212306 * (1 - 1e-5) < ec.solve(daily).cost <= 0.1212306
 
 
 def test_dengue_suppression_is_confirmed_from_outside():
-    solution = ec.solve(
-        ec.load("dengue").with_parameters(gamma_D=0.997, gamma_A=0.001, gamma_L=0.001, gamma_M=0.001)
-    )
+    solution = ec.solve(ec.load("dengue").with_parameters(gamma_D=0.997, gamma_A=0.001, gamma_L=0.001, gamma_M=0.001))
     times = np.linspace(0, 365, 3651)
     policy = CubicSpline(times, solution.at(times)[["c_A", "c_m", "alpha"]])
 
@@ -125,8 +117,6 @@ def test_dengue_suppression_is_confirmed_from_outside():
             0.997 * (2 * I + 2 * I2) ** 2 + 0.001 * (c_A**2 + c_m**2 + (1 - alpha) ** 2),
         ]
 
-    outside = solve_ivp(
-        rate, (0, 365), [0.9999, 5e-5, 0, 0, 0, 3, 8.28, 0, 0], "LSODA", rtol=1e-10, atol=1e-18
-    )
+    outside = solve_ivp(rate, (0, 365), [0.9999, 5e-5, 0, 0, 0, 3, 8.28, 0, 0], "LSODA", rtol=1e-10, atol=1e-18)
     assert solution.cost <= 0.011625
     assert outside.y[-1, -1] == pytest.approx(solution.cost, rel=1e-4)

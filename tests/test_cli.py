@@ -28,21 +28,13 @@ def test_from_a_shipped_problem_to_a_saved_policy(run, tmp_path):
     (tmp_path / "mine.toml").write_text(run("show dengue")[1], "utf-8")
     status, out, err = run("solve mine.toml --scenario B --set zeta=4/365 --out results --json")
     document = json.loads(out)
-    assert (status, err, document["cost"], document["final_time"]) == (
-        0,
-        "",
-        pytest.approx(0.20103402, rel=2e-6),
-        365,
-    )
+    assert (status, err, document["cost"], document["final_time"]) == (0, "", pytest.approx(0.20103402, rel=2e-6), 365)
     assert list(document["check"]) == ["cost_error", "constraint_violation", "optimality"]
     assert json.loads(run("solve results/problem.toml --json")[1])["cost"] == pytest.approx(document["cost"])
-    assert json.loads(run("simulate results/problem.toml --policy results --json")[1])[
-        "cost"
-    ] == pytest.approx(document["cost"])
-    assert (
-        json.loads((tmp_path / "results" / "result.json").read_text())["versions"]["epicontrol"]
-        == ec.__version__
+    assert json.loads(run("simulate results/problem.toml --policy results --json")[1])["cost"] == pytest.approx(
+        document["cost"]
     )
+    assert json.loads((tmp_path / "results" / "result.json").read_text())["versions"]["epicontrol"] == ec.__version__
 
 
 @pytest.mark.parametrize(
@@ -82,9 +74,7 @@ def test_commands_that_write_files(run, tmp_path):
 
 
 def test_set_wins_over_every_scenario(run):
-    table = json.loads(
-        run("sweep prison_screening --scenario A,B --set gamma_D=0.5 --set gamma_T=0.5 --json")[1]
-    )
+    table = json.loads(run("sweep prison_screening --scenario A,B --set gamma_D=0.5 --set gamma_T=0.5 --json")[1])
     assert [row["cost"] for row in table] == pytest.approx([1.0705622] * 2, rel=2e-6)
 
 
@@ -110,9 +100,7 @@ def test_exit_statuses(run, line, status, message):
 
 
 def test_help_and_list_load_no_numerical_library():
-    program = (
-        "import sys, epicontrol._cli; print({'numpy', 'casadi', 'pandas', 'pydantic'} & set(sys.modules))"
-    )
+    program = "import sys, epicontrol._cli; print({'numpy', 'casadi', 'pandas', 'pydantic'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "set()\n"
 
 

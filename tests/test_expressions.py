@@ -9,9 +9,7 @@ import epicontrol as ec
 
 def values(expression, **parameters):
     """The expression as a parameter, computed in numbers, and as a rate of states, computed in symbols."""
-    numeric = ec.Problem(
-        horizon=1, parameters={**parameters, "z": expression}, states={"y": 0}, derivatives={"y": 0}
-    )
+    numeric = ec.Problem(horizon=1, parameters={**parameters, "z": expression}, states={"y": 0}, derivatives={"y": 0})
     symbolic = ec.Problem(horizon=1, states={**parameters, "y": 0}, derivatives={"y": expression})
     return numeric.parameter_values["z"], ec.simulate(symbolic).states["y"].iloc[-1]
 
@@ -28,10 +26,7 @@ def values(expression, **parameters):
         ("-a^2 + a**-b", lambda a, b: -(a**2) + a**-b),
         ("a^b^2 / b / 2 - a - b", lambda a, b: a ** (b**2) / b / 2 - a - b),
         ("pi * a if 0.5 < a <= b else b", lambda a, b: math.pi * a if 0.5 < a <= b else b),
-        (
-            "1 if (a < 0.5 or b > 1) and (a + b) > 1 else 2",
-            lambda a, b: 1 if (a < 0.5 or b > 1) and a + b > 1 else 2,
-        ),
+        ("1 if (a < 0.5 or b > 1) and (a + b) > 1 else 2", lambda a, b: 1 if (a < 0.5 or b > 1) and a + b > 1 else 2),
         ("a² − 2×10⁻¹·b ÷ ½", lambda a, b: a**2 - 0.4 * b),
     ],
 )

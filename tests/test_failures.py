@@ -65,14 +65,7 @@ def test_what_cannot_be_solved_soundly_is_refused(keys, message):
 
 @pytest.mark.parametrize(
     "options",
-    [
-        {"tolerance": 0},
-        {"time_limit": -1},
-        {"starts": 0},
-        {"degree": 12},
-        {"mesh": [3, 1]},
-        {"ipopt": {"no_such": 1}},
-    ],
+    [{"tolerance": 0}, {"time_limit": -1}, {"starts": 0}, {"degree": 12}, {"mesh": [3, 1]}, {"ipopt": {"no_such": 1}}],
 )
 def test_bad_options(options):
     with pytest.raises(ec.ProblemError, match=next(iter(options))):

@@ -30,9 +30,7 @@ def test_the_boarding_school():
 def test_eyam_lands_near_the_stochastic_estimate():
     problem = ec.load("sir").with_parameters(N=261, I0=7, beta=4, gamma=3)
     result = ec.fit(problem, outside_data("eyam_1666.csv"), {"S": "S", "I": "I"}, ["beta", "gamma"])
-    assert (result.estimates["beta"] / 261, result.estimates["gamma"]) == pytest.approx(
-        (0.0212, 3.39), rel=0.25
-    )
+    assert (result.estimates["beta"] / 261, result.estimates["gamma"]) == pytest.approx((0.0212, 3.39), rel=0.25)
 
 
 def test_gradients_are_exact_also_through_jumps_and_initial_values():
@@ -55,11 +53,7 @@ def test_uneven_reporting_intervals_and_missing_values():
     cases[3] = np.nan
     data = pd.DataFrame({"date": pd.Timestamp("2020-03-01") + pd.to_timedelta(days, "D"), "cases": cases})
     result = ec.fit(
-        TOWN.with_parameters(beta=2, gamma=1),
-        data,
-        {"cases": "integral(infection)"},
-        ["beta", "gamma"],
-        "2020-03-01",
+        TOWN.with_parameters(beta=2, gamma=1), data, {"cases": "integral(infection)"}, ["beta", "gamma"], "2020-03-01"
     )
     assert result.estimates.tolist() == pytest.approx([0.5, 0.2], rel=1e-6)
     assert ec.solve(result.problem).cost == pytest.approx(ec.solve(TOWN).cost, rel=1e-5)
@@ -77,18 +71,14 @@ def test_poisson_estimates_maximise_the_likelihood():
     )
 
     def surprise(values):
-        mean = -np.diff(
-            ec.simulate(TOWN.with_parameters(beta=values[0], gamma=values[1])).at([0, *DAYS])["S"]
-        )
+        mean = -np.diff(ec.simulate(TOWN.with_parameters(beta=values[0], gamma=values[1])).at([0, *DAYS])["S"])
         return -stats.poisson.logpmf(counts, mean).sum()
 
     assert result.estimates.tolist() == pytest.approx(
         minimize(surprise, [0.5, 0.2], method="Nelder-Mead", tol=1e-6).x, rel=1e-4
     )
     samples = result.samples(4000)
-    assert samples.quantile([0.025, 0.975]).T.to_numpy() == pytest.approx(
-        result.intervals.to_numpy(), rel=2e-3
-    )
+    assert samples.quantile([0.025, 0.975]).T.to_numpy() == pytest.approx(result.intervals.to_numpy(), rel=2e-3)
 
 
 @pytest.mark.parametrize(
@@ -96,11 +86,7 @@ def test_poisson_estimates_maximise_the_likelihood():
     [
         ("least_squares", "I", lambda rng: rng.normal(TRUTH["I"].to_numpy()[1:], 150)),
         ("poisson", "integral(infection)", lambda rng: rng.poisson(CASES)),
-        (
-            "negative_binomial",
-            "integral(infection)",
-            lambda rng: rng.negative_binomial(10, 10 / (10 + CASES)),
-        ),
+        ("negative_binomial", "integral(infection)", lambda rng: rng.negative_binomial(10, 10 / (10 + CASES))),
     ],
 )
 def test_intervals_cover_the_truth_at_their_stated_rate(likelihood, expression, draw):
@@ -116,8 +102,7 @@ def test_intervals_cover_the_truth_at_their_stated_rate(likelihood, expression, 
 
 def test_parameters_that_enter_as_a_product_are_flagged():
     problem = sir(
-        parameters={"contacts": 1.0},
-        flows={"infection": {"from": "S", "to": "I", "rate": "beta * contacts * I"}},
+        parameters={"contacts": 1.0}, flows={"infection": {"from": "S", "to": "I", "rate": "beta * contacts * I"}}
     )
     data = pd.DataFrame({"t": DAYS, "y": ec.simulate(problem).at(DAYS)["I"].to_numpy() + 1e-3 * np.sin(DAYS)})
     with pytest.warns(ec.EpicontrolWarning, match="cannot identify beta, contacts:"):
@@ -139,8 +124,4 @@ def test_parameters_that_enter_as_a_product_are_flagged():
 )
 def test_bad_requests(changes, message):
     with pytest.raises(ec.ProblemError, match=message):
-        ec.fit(
-            TOWN,
-            pd.DataFrame({"day": DAYS, "y": CASES}),
-            **{"observe": {"y": "I"}, "estimate": ["beta"]} | changes,
-        )
+        ec.fit(TOWN, pd.DataFrame({"day": DAYS, "y": CASES}), **{"observe": {"y": "I"}, "estimate": ["beta"]} | changes)

@@ -27,9 +27,7 @@ def endemic(problem, controls=None):
     beta=between(1e-5, 1e-2),
 )
 def test_immigration(kind, A, p, d, gamma, alpha, beta):
-    problem = ec.load(f"{kind}_immigration").with_parameters(
-        A=A, p=p, d=d, gamma=gamma, alpha=alpha, beta=beta
-    )
+    problem = ec.load(f"{kind}_immigration").with_parameters(A=A, p=p, d=d, gamma=gamma, alpha=alpha, beta=beta)
     sigma, c = beta * A - d * (d + gamma + alpha), d + alpha + gamma * (kind == "sir")
     I = (sigma + np.sqrt(sigma**2 + 4 * beta * p * d * A * c)) / (2 * beta * c)
     state = endemic(problem)
@@ -83,10 +81,7 @@ def test_aids_population(v, mu, d, p, c):
     state = ec.equilibria(ec.load("aids").with_parameters(v=v, mu=mu, d=d, p=p, c=c))[-1].state
     rate = 0.515 * c
     assert state.sum() == pytest.approx(
-        13333.3
-        * rate
-        * (mu * (v + d + mu) + v * d * (1 - p))
-        / (mu * (v + mu) * (rate * (d + mu) - p * v * d))
+        13333.3 * rate * (mu * (v + d + mu) + v * d * (1 - p)) / (mu * (v + mu) * (rate * (d + mu) - p * v * d))
     )
 
 
@@ -120,9 +115,7 @@ def test_relative_risk_in_an_age_window():
         force = problem.parameters["beta"] * endemic(problem, {"p": p})["I"]
         return quad(lambda age: (1 - p) * force * np.exp(-force * age), 18, 40)[0]
 
-    assert formulas.relative_risk(7, 1 / 45, 0.6, (18, 40), efficacy=0.95) == pytest.approx(
-        risk(0.57) / risk(0)
-    )
+    assert formulas.relative_risk(7, 1 / 45, 0.6, (18, 40), efficacy=0.95) == pytest.approx(risk(0.57) / risk(0))
     assert formulas.relative_risk(7, 1 / 45, 0.95, (18, 40)) == 0
 
 
@@ -139,22 +132,19 @@ def test_sirs_is_always_stable(beta, gamma):
 @given(N=st.integers(10, 1000), B=between(0.3, 2))
 def test_si(N, B):
     run = ec.simulate(ec.load("si").with_parameters(N=N, beta=B / N).replace(horizon=120))
-    assert (
-        run.evaluate("peak(infection)"),
-        run.at([np.log(N - 1) / B])["infection"].item(),
-    ) == pytest.approx((B * N / 4,) * 2)
+    assert (run.evaluate("peak(infection)"), run.at([np.log(N - 1) / B])["infection"].item()) == pytest.approx(
+        (B * N / 4,) * 2
+    )
     assert run.evaluate("integral(t * infection) / (N - 1)") == pytest.approx(np.log(N) / (B / N * (N - 1)))
 
 
 @given(beta=between(2e-4, 2e-3), rate=between(0.1, 2))
 def test_sis_is_logistic_and_unchecked_growth_exponential(beta, rate):
     I, ceiling = ec.simulate(ec.load("sis").with_parameters(beta=beta)).states["I"], 1000 - 0.1 / beta
-    assert I.to_numpy() == pytest.approx(
-        ceiling / (1 + (ceiling - 1) * np.exp(-beta * ceiling * I.index.to_numpy()))
+    assert I.to_numpy() == pytest.approx(ceiling / (1 + (ceiling - 1) * np.exp(-beta * ceiling * I.index.to_numpy())))
+    assert ec.simulate(ec.load("yule").with_parameters(**{"lambda": rate})).states["I"].iloc[-1] == pytest.approx(
+        np.exp(3 * rate)
     )
-    assert ec.simulate(ec.load("yule").with_parameters(**{"lambda": rate})).states["I"].iloc[
-        -1
-    ] == pytest.approx(np.exp(3 * rate))
 
 
 @given(st.lists(between(1e-5, 6e-4), min_size=4, max_size=4))
@@ -177,9 +167,7 @@ def test_uneven_biting_raises_the_host_vector_number(alpha, bites):
     pooled, problem = [0.6, 0.4] @ g, ec.load("host_vector_groups").with_parameters(alpha=alpha)
     one = ec.r0(ec.load("host_vector").with_parameters(alpha=alpha)) ** 2
     several, many = (ec.r0(problem.with_parameters(g=shares)) ** 2 for shares in ([pooled, pooled], g))
-    assert (one, several) == pytest.approx(
-        (alpha * 0.2 * 5000 / (0.05 * 0.1 * 1000), one * (pooled**2 / hosts).sum())
-    )
+    assert (one, several) == pytest.approx((alpha * 0.2 * 5000 / (0.05 * 0.1 * 1000), one * (pooled**2 / hosts).sum()))
     assert one <= several * (1 + 1e-9) <= many * (1 + 2e-9)
 
 

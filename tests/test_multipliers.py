@@ -9,17 +9,13 @@ import epicontrol as ec
 
 def slope(problem, name, step=2e-3):
     value = problem.parameter_values[name]
-    low, high = (
-        ec.solve(problem.with_parameters(**{name: value * (1 + sign * step)}), 1e-8).cost for sign in (-1, 1)
-    )
+    low, high = (ec.solve(problem.with_parameters(**{name: value * (1 + sign * step)}), 1e-8).cost for sign in (-1, 1))
     return (high - low) / (2 * step * value)
 
 
 def test_costates_of_the_regulator():
     costate = ec.solve(regulator()).costates["x"]
-    assert costate.to_numpy() == pytest.approx(
-        2 * np.sinh(2 - costate.index.to_numpy()) / np.cosh(2), abs=1e-4
-    )
+    assert costate.to_numpy() == pytest.approx(2 * np.sinh(2 - costate.index.to_numpy()) / np.cosh(2), abs=1e-4)
 
 
 def test_costates_jump_at_a_state_constraint():
@@ -48,15 +44,7 @@ def test_costates_along_a_binding_cap_are_the_slope_of_the_remaining_cost():
 
 TIMED = sir(
     horizon="T",
-    parameters={
-        "T": 60,
-        "opens": 12,
-        "closes": 40,
-        "most": 0.3,
-        "shift": 25,
-        "double": "2 * gamma",
-        "period": 7,
-    },
+    parameters={"T": 60, "opens": 12, "closes": 40, "most": 0.3, "shift": 25, "double": "2 * gamma", "period": 7},
     controls={"u": {"min": 0, "max": "most", "start": "opens", "stop": "closes"}},
     flows={"recovery": {"from": "I", "to": "R", "rate": "gamma if t < shift else double"}},
     minimize={"disease": "integral((I / N)^2) + w * final(R)", "effort": "integral(w * u^2)"},
@@ -99,9 +87,7 @@ def test_sensitivities(problem, names):
 def test_shadow_prices(text, bound, maximize):
     problem = sir(parameters={"b": bound}, constraints={"limit": text, "idle": "I <= 5"})
     if maximize:
-        problem = problem.replace(
-            minimize=None, maximize={name: f"-{term}" for name, term in problem.minimize.items()}
-        )
+        problem = problem.replace(minimize=None, maximize={name: f"-{term}" for name, term in problem.minimize.items()})
     prices = ec.solve(problem).shadow_prices
     assert prices["limit"] == pytest.approx(slope(problem, "b"), rel=3e-3)
     assert abs(prices["idle"]) < 1e-6 * abs(prices["limit"])

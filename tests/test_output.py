@@ -46,9 +46,7 @@ def test_other_results_are_saved_whole(tmp_path, make):
 
 def test_format_1_still_opens():
     solution = ec.load_result(Path(__file__).parent / "formats" / "1")
-    assert (solution.cost, solution.shadow_prices["budget"]) == pytest.approx(
-        (0.5949025, -0.01342495), rel=1e-6
-    )
+    assert (solution.cost, solution.shadow_prices["budget"]) == pytest.approx((0.5949025, -0.01342495), rel=1e-6)
     assert solution.switching_times["u"] == pytest.approx([14.180, 34.180], abs=1e-3)
     assert solution.sensitivities["beta"] == pytest.approx(1.17071, rel=1e-4)
 
@@ -79,12 +77,7 @@ def test_a_failed_save_leaves_the_folder_as_it_was(tmp_path, monkeypatch):
 def test_figures_have_labels_units_and_a_legend():
     own = plt.figure()
     assert solved("dengue").plot(["I1", "prevalence"], figure=own) is own
-    assert [ax.get_ylabel() for ax in own.axes][:4] == [
-        "I1",
-        "prevalence",
-        "c_A: larvicide",
-        "c_m: adulticide",
-    ]
+    assert [ax.get_ylabel() for ax in own.axes][:4] == ["I1", "prevalence", "c_A: larvicide", "c_m: adulticide"]
     assert {ax.get_xlabel() for ax in own.axes} == {"time (day)"}
     assert [text.get_text() for text in own.legends[0].texts] == ["optimal", "no control"]
     assert solved("age_groups").plot().axes[0].get_ylabel() == "S, all groups"

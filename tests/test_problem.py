@@ -47,10 +47,7 @@ def test_other_controls_stay_off():
             {"flows": {"recovery": {"from": "I", "to": "R", "rate": "gama"}}},
             "flows.recovery: unknown name 'gama'; did you mean 'gamma'",
         ),
-        (
-            {"flows": {"recovery": {"form": "I", "rate": 1}}},
-            "flows.recovery: unknown key 'form'; did you mean 'from'",
-        ),
+        ({"flows": {"recovery": {"form": "I", "rate": 1}}}, "flows.recovery: unknown key 'form'; did you mean 'from'"),
         ({"flows": {"x": {"from": "i", "rate": 1}}}, "flows.x: unknown state 'i'; did you mean 'I'"),
         ({"flows": {"x": {"to": "I", "rate": 1}}}, "needs `flux`"),
         ({"flows": {"x": {"from": "I", "rate": 1, "flux": 1}}}, "either `rate`"),
@@ -123,7 +120,8 @@ def test_labels_may_share_names():
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
 def test_a_file_pasted_from_a_paper(tmp_path, encoding):
-    text = 'title = “Déclin”\r\nhorizon = 2\r\n[parameters]\r\nµ = 5×10⁻¹\r\nx₀ = −3\r\n[states]\r\nξ = "x₀²"\r\n[derivatives]\r\nξ = "−μ·ξ"\r\n'
+    text = "title = “Déclin”\r\nhorizon = 2\r\n[parameters]\r\nµ = 5×10⁻¹\r\nx₀ = −3\r\n"
+    text += '[states]\r\nξ = "x₀²"\r\n[derivatives]\r\nξ = "−μ·ξ"\r\n'
     (tmp_path / "p.toml").write_bytes(text.encode(encoding))
     problem = ec.load(tmp_path / "p.toml")
     assert problem.title == "Déclin"
@@ -148,9 +146,7 @@ def patches(matrix):
         groups={"patch": ["north", "south"], "age": ["0-4", "5+"]},
         parameters={"M[patch, patch]": matrix},
         states={"X[patch, age]": [[1, 2], [0, 0]], 'X["north", "5+"]': 4},
-        flows={
-            "move[i in patch, j in patch, age]": {"from": "X[i, age]", "to": "X[j, age]", "rate": "M[i, j]"}
-        },
+        flows={"move[i in patch, j in patch, age]": {"from": "X[i, age]", "to": "X[j, age]", "rate": "M[i, j]"}},
         minimize={"moved": "integral(move)", "left": 'final(X["north", "0-4"])'},
     )
 
@@ -166,12 +162,7 @@ def patches(matrix):
 def test_several_groups(matrix):
     run, left = ec.simulate(patches(matrix)), np.exp(-1.5)
     assert run.states.iloc[-1].to_dict() == pytest.approx(
-        {
-            "X[north,0-4]": left,
-            "X[north,5+]": 4 * left,
-            "X[south,0-4]": 1 - left,
-            "X[south,5+]": 4 * (1 - left),
-        }
+        {"X[north,0-4]": left, "X[north,5+]": 4 * left, "X[south,0-4]": 1 - left, "X[south,5+]": 4 * (1 - left)}
     )
     assert run.terms == pytest.approx({"moved": 5 * (1 - left), "left": left})
 

@@ -12,21 +12,14 @@ import epicontrol as ec
 
 def counter(**keys):
     return ec.Problem(
-        **{
-            "horizon": 365,
-            "states": {"x": 0},
-            "controls": {"u": {"min": 0, "max": 5}},
-            "derivatives": {"x": "u"},
-        }
+        **{"horizon": 365, "states": {"x": 0}, "controls": {"u": {"min": 0, "max": 5}}, "derivatives": {"x": "u"}}
         | keys
     )
 
 
 def test_dengue_without_control():
     run = ec.simulate(ec.load("dengue"))
-    peaks = [
-        round(run.evaluate(f"peak({name})"), digits) for name, digits in (("I1", 1), ("Im1", 0), ("I12", 1))
-    ]
+    peaks = [round(run.evaluate(f"peak({name})"), digits) for name, digits in (("I1", 1), ("Im1", 0), ("I12", 1))]
     assert peaks == [60668.3, 544084, 2613.7]
     assert run.states["I1"].idxmax() == pytest.approx(21.7, abs=0.15)
     costs = [ec.simulate(run.problem.with_scenario(name)).cost for name in "ABC"]
@@ -89,9 +82,7 @@ def test_values_at_a_jump_are_those_after_it():
 
 def test_a_series_for_a_held_control_is_stepwise():
     problem = counter(horizon=14, controls={"u": {"min": 0, "max": 5, "hold": 7}})
-    assert ec.simulate(problem, {"u": pd.Series([1, 3], index=[0, 7])}).states["x"].iloc[-1] == pytest.approx(
-        28
-    )
+    assert ec.simulate(problem, {"u": pd.Series([1, 3], index=[0, 7])}).states["x"].iloc[-1] == pytest.approx(28)
 
 
 def test_a_stiff_model():
@@ -154,10 +145,7 @@ def test_times_outside_the_run_are_refused():
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        (
-            {"flows": {"odd": {"from": "I", "rate": "sqrt(30 - t) / 100"}}},
-            r"flows.odd is NaN or infinite at t = 30",
-        ),
+        ({"flows": {"odd": {"from": "I", "rate": "sqrt(30 - t) / 100"}}}, r"flows.odd is NaN or infinite at t = 30"),
         (
             {"flows": {"odd": {"from": "S", "rate": "share"}}, "definitions": {"share": "R / (R * S)"}},
             r"flows.odd \(through definitions.share\) is NaN .* t = 0, where R = 0",

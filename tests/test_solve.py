@@ -36,9 +36,7 @@ def test_the_tolerance_is_met(tolerance):
     ],
 )
 def test_expert_options(options):
-    assert ec.solve(regulator(), **options).cost == pytest.approx(
-        np.tanh(2), rel=options.get("tolerance", 1e-6)
-    )
+    assert ec.solve(regulator(), **options).cost == pytest.approx(np.tanh(2), rel=options.get("tolerance", 1e-6))
 
 
 @pytest.mark.parametrize("constraints", [{}, {"cap": "I <= 0.05 * N"}])
@@ -50,9 +48,7 @@ def test_units_do_not_change_the_policy(population, unit, constraints):
         ec.solve(sir(parameters={"N": population}, minimize=terms, constraints=constraints)),
     )
     assert scaled.cost / unit == pytest.approx(plain.cost, rel=1e-6)
-    assert scaled.at(range(101))["u"].to_numpy() == pytest.approx(
-        plain.at(range(101))["u"].to_numpy(), abs=1e-4
-    )
+    assert scaled.at(range(101))["u"].to_numpy() == pytest.approx(plain.at(range(101))["u"].to_numpy(), abs=1e-4)
 
 
 def test_dengue_in_fractions():
@@ -75,9 +71,7 @@ def best_held_policy(problem, periods):
 
 
 @pytest.mark.parametrize(
-    "parameters",
-    [{}, {"seed": 1e-9, "beta": 0.8}, {"w": 1e-5, "beta": 1.0}],
-    ids=["plain", "seed", "suppression"],
+    "parameters", [{}, {"seed": 1e-9, "beta": 0.8}, {"w": 1e-5, "beta": 1.0}], ids=["plain", "seed", "suppression"]
 )
 def test_held_controls_against_single_shooting(parameters):
     problem = sir(parameters=parameters, controls={"u": {"min": 0, "max": 0.9, "hold": 30}})
@@ -87,9 +81,7 @@ def test_held_controls_against_single_shooting(parameters):
 def test_maximize():
     problem = regulator(minimize=None, maximize={"gain": "integral(-x^2 - u^2)"})
     solution = ec.solve(problem)
-    assert (solution.cost, solution.costates["x"].iloc[0]) == pytest.approx(
-        (-np.tanh(2), -2 * np.tanh(2)), rel=1e-5
-    )
+    assert (solution.cost, solution.costates["x"].iloc[0]) == pytest.approx((-np.tanh(2), -2 * np.tanh(2)), rel=1e-5)
 
 
 @pytest.mark.parametrize("keys", [{}, {"controls": {"u": {"min": -1, "max": 1, "off": 0, "hold": 0.3}}}])
@@ -132,17 +124,13 @@ def test_start_stop_and_series():
         constraints={"goal": "final(x) == 4"},
     )
     solution = ec.solve(problem)
-    assert solution.at([0.4, 0.5, 0.99, 1, 2.9, 3])["u"].tolist() == pytest.approx(
-        [0, 2, 2, 1, 1, 0], abs=1e-5
-    )
+    assert solution.at([0.4, 0.5, 0.99, 1, 2.9, 3])["u"].tolist() == pytest.approx([0, 2, 2, 1, 1, 0], abs=1e-5)
     assert solution.switching_times["u"] == pytest.approx([0.5, 1, 3])
 
 
 def test_totals_combine_nonlinearly():
     solution = ec.solve(regulator(horizon=1, minimize={"cost": "final(x)^2 + exp(integral(u^2))"}))
-    assert solution.cost == pytest.approx(
-        minimize_scalar(lambda u: (1 + u) ** 2 + np.exp(u**2)).fun, rel=1e-6
-    )
+    assert solution.cost == pytest.approx(minimize_scalar(lambda u: (1 + u) ** 2 + np.exp(u**2)).fun, rel=1e-6)
 
 
 def test_a_peak_constraint_equals_a_cap():
@@ -154,13 +142,11 @@ def test_a_peak_constraint_equals_a_cap():
 
 
 def test_a_limit_at_the_last_instant_and_one_that_drops():
-    problem = regulator(
-        derivatives={"x": "1 + u"}, minimize={"effort": "integral(u^2)"}, constraints={"cap": "x <= 2"}
-    )
+    problem = regulator(derivatives={"x": "1 + u"}, minimize={"effort": "integral(u^2)"}, constraints={"cap": "x <= 2"})
     assert ec.solve(problem).cost == pytest.approx(0.5, rel=1e-5)
-    assert ec.solve(
-        problem.replace(constraints={"cap": "x <= (1 if 1 <= t < 1.5 else 9)"})
-    ).cost == pytest.approx(1.5, rel=1e-5)
+    assert ec.solve(problem.replace(constraints={"cap": "x <= (1 if 1 <= t < 1.5 else 9)"})).cost == pytest.approx(
+        1.5, rel=1e-5
+    )
 
 
 def test_an_equality_at_every_instant():
@@ -172,24 +158,19 @@ def test_an_equality_at_every_instant():
 
 
 def test_a_singular_arc():
-    solution = ec.solve(
-        regulator(controls={"u": {"min": -1, "max": 1, "off": 0}}, minimize={"cost": "integral(x^2)"})
-    )
+    solution = ec.solve(regulator(controls={"u": {"min": -1, "max": 1, "off": 0}}, minimize={"cost": "integral(x^2)"}))
     assert solution.cost == pytest.approx(1 / 3, rel=1e-6)
     assert solution.switching_times["u"] == pytest.approx([1], abs=1e-2)
 
 
 @pytest.mark.parametrize(
     ("terms", "cost"),
-    [
-        ({"a": "final(x)^2 + integral(abs(u))"}, 0.75),
-        ({"a": "integral(max(x - 0.5, 0) + u^2 / 4)"}, 2**0.5 / 6),
-    ],
+    [({"a": "final(x)^2 + integral(abs(u))"}, 0.75), ({"a": "integral(max(x - 0.5, 0) + u^2 / 4)"}, 2**0.5 / 6)],
 )
 def test_kinks(terms, cost):
-    assert ec.solve(
-        regulator(controls={"u": {"min": -3, "max": 3, "off": 0}}, minimize=terms)
-    ).cost == pytest.approx(cost, rel=1e-5)
+    assert ec.solve(regulator(controls={"u": {"min": -3, "max": 3, "off": 0}}, minimize=terms)).cost == pytest.approx(
+        cost, rel=1e-5
+    )
 
 
 def test_a_stiff_model_has_the_optimum_of_its_slow_limit():
@@ -209,16 +190,14 @@ def test_a_long_horizon_reaches_the_best_steady_state():
         S, I, _ = ec.equilibria(problem, {"tau": tau})[0].state
         return I**2 + (tau * (S + I)) ** 2
 
-    assert screening["tau"].tolist() == pytest.approx(
-        [minimize_scalar(steady_cost, bounds=(0.01, 1)).x] * 2, abs=1e-4
-    )
+    assert screening["tau"].tolist() == pytest.approx([minimize_scalar(steady_cost, bounds=(0.01, 1)).x] * 2, abs=1e-4)
 
 
 def test_doing_nothing_can_be_optimal():
     for effort in ("integral(u)", "integral(u^2)"):
-        assert ec.solve(
-            sir(minimize={"effort": effort}, constraints={"cap": "I <= 0.9"})
-        ).cost == pytest.approx(0, abs=1e-9)
+        assert ec.solve(sir(minimize={"effort": effort}, constraints={"cap": "I <= 0.9"})).cost == pytest.approx(
+            0, abs=1e-9
+        )
 
 
 def test_a_fixed_number_of_doses_never_drives_a_compartment_negative():
@@ -284,20 +263,14 @@ def test_a_steep_price_on_overflow_acts_as_a_cap():
 
 def test_a_kink_in_the_dynamics():
     # Effort beyond 0.25 is wasted, so the regulator's optimum is that with the bound.
-    kinked = ec.solve(
-        regulator(derivatives={"x": "max(u, -0.25)"}, controls={"u": {"min": -1, "max": 0, "off": 0}})
-    )
-    assert kinked.cost == pytest.approx(
-        ec.solve(regulator(controls={"u": {"min": -0.25, "max": 0}})).cost, rel=1e-5
-    )
+    kinked = ec.solve(regulator(derivatives={"x": "max(u, -0.25)"}, controls={"u": {"min": -1, "max": 0, "off": 0}}))
+    assert kinked.cost == pytest.approx(ec.solve(regulator(controls={"u": {"min": -0.25, "max": 0}})).cost, rel=1e-5)
 
 
 def test_an_outbreak_imported_later_is_the_same_outbreak():
     flows = {"import": {"from": "S", "to": "I", "rate": "1e-7 if 30 <= t < 30.01 else 0"}}
     late = ec.solve(sir(horizon=180.01, parameters={"w": 1e-4, "seed": 0}, flows=flows))
-    assert late.cost == pytest.approx(
-        ec.solve(sir(horizon=150, parameters={"w": 1e-4, "seed": 1e-9})).cost, rel=1e-3
-    )
+    assert late.cost == pytest.approx(ec.solve(sir(horizon=150, parameters={"w": 1e-4, "seed": 1e-9})).cost, rel=1e-3)
 
 
 def test_a_bound_far_beyond_use_changes_nothing():
@@ -319,3 +292,12 @@ def test_treatment_that_saturates_equals_a_limit_on_it():
     one, other = ec.solve(saturating), ec.solve(limited)
     assert one.cost == pytest.approx(other.cost, rel=3e-6)
     assert one.sensitivities["beta"] == pytest.approx(other.sensitivities["beta"], rel=1e-3)
+
+
+def test_a_state_that_only_looks_positive_may_go_negative():
+    # Under constant controls x only grows, and it falls only in a window too short to be sampled.
+    keys = {"controls": {"u": {"min": 0, "max": 9}}, "minimize": {"cost": "final(x) + integral(u^2) / 8"}}
+    problem = regulator(derivatives={"x": "u * (1 - 2 * exp(-((t - 1) / 0.02)^8))"}, states={"x": 0.01}, **keys)
+    t = np.linspace(0.9, 1.1, 20_001)
+    gain = np.clip(2 * np.exp(-(((t - 1) / 0.02) ** 8)) - 1, 0, None)
+    assert ec.solve(problem, 1e-5).cost == pytest.approx(0.01 - np.trapezoid(2 * gain**2, t), rel=1e-4)

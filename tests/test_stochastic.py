@@ -9,16 +9,11 @@ import epicontrol as ec
 def test_the_yule_process_is_geometric():
     problem, p = ec.load("yule"), np.exp(-2)
     exact = ec.master_equation(problem, times=[2])
-    assert exact.probabilities("I").loc[2, 1:40].to_numpy() == pytest.approx(
-        stats.geom.pmf(range(1, 41), p), abs=1e-9
-    )
+    assert exact.probabilities("I").loc[2, 1:40].to_numpy() == pytest.approx(stats.geom.pmf(range(1, 41), p), abs=1e-9)
     assert exact.mean.loc[2, "I"] == pytest.approx(1 / p)
     counts = ec.simulate_stochastic(problem, runs=4000, times=[2]).counts[:, -1, 0]
     edges = np.array([0, 1, 2, 4, 7, 11, 18, 1e9])
-    assert (
-        stats.chisquare(np.histogram(counts, edges + 0.5)[0], 4000 * np.diff(stats.geom.cdf(edges, p))).pvalue
-        > 0.01
-    )
+    assert stats.chisquare(np.histogram(counts, edges + 0.5)[0], 4000 * np.diff(stats.geom.cdf(edges, p))).pvalue > 0.01
 
 
 def test_the_stochastic_si_epidemic_lags_the_deterministic_one():
@@ -38,9 +33,7 @@ def test_early_extinction_is_one_over_r0():
 
 
 def test_runs_are_seeded():
-    first, again, other = (
-        ec.simulate_stochastic(ec.load("si"), runs=20, seed=seed).counts for seed in (1, 1, 2)
-    )
+    first, again, other = (ec.simulate_stochastic(ec.load("si"), runs=20, seed=seed).counts for seed in (1, 1, 2))
     assert (first == again).all() and (first != other).any()
 
 

@@ -9,17 +9,7 @@ import epicontrol as ec
 from epicontrol._studies import sweep as sweep_module
 from epicontrol._studies.strategies import ranked
 
-OPTIMA = [
-    0.11601434,
-    0.12121862,
-    0.13081505,
-    0.16785822,
-    0.17977739,
-    0.20103402,
-    0.05692615,
-    0.05900538,
-    0.06288866,
-]
+OPTIMA = [0.11601434, 0.12121862, 0.13081505, 0.16785822, 0.17977739, 0.20103402, 0.05692615, 0.05900538, 0.06288866]
 
 
 def test_the_dengue_cost_table(tmp_path):
@@ -47,27 +37,14 @@ def test_misprints_are_marked():
 
 @pytest.mark.parametrize("workers", [1, 2])
 def test_sweep(workers):
-    table = ec.sweep(
-        ec.load("dengue"), ["A", "B", "C"], {"zeta": [1 / 365, "2/365", 4 / 365]}, workers=workers
-    )
-    assert list(table)[:8] == [
-        "scenario",
-        "zeta",
-        "status",
-        "cost",
-        "disease",
-        "adulticide",
-        "larvicide",
-        "mechanical",
-    ]
+    table = ec.sweep(ec.load("dengue"), ["A", "B", "C"], {"zeta": [1 / 365, "2/365", 4 / 365]}, workers=workers)
+    assert list(table)[:8] == ["scenario", "zeta", "status", "cost", "disease", "adulticide", "larvicide", "mechanical"]
     assert table["cost"].tolist() == pytest.approx(OPTIMA, rel=2e-6)
     assert table["zeta"].tolist() == [1 / 365, 2 / 365, 4 / 365] * 3
 
 
 def test_a_failed_cell_is_a_row_without_a_cost():
-    problem = sir(
-        parameters={"cap": 1}, constraints={"beds": "I <= cap"}, minimize={"cost": "integral(I^2 + u^2)"}
-    )
+    problem = sir(parameters={"cap": 1}, constraints={"beds": "I <= cap"}, minimize={"cost": "integral(I^2 + u^2)"})
     table = ec.sweep(problem, parameters={"cap": [0.1, 1e-4], "seed": [1e-3, -1]})
     assert table["status"].tolist() == ["optimal", "invalid", "infeasible", "invalid"]
     assert table["cost"].isna().tolist() == table["cost (term)"].isna().tolist() == [False, True, True, True]
@@ -106,10 +83,7 @@ def test_compare():
     comparison = ec.compare(ec.load("dengue"))
     assert comparison.table["cost"].tolist() == pytest.approx(OPTIMA[1::3], rel=2e-6)
     assert comparison.table["no_control"].tolist() == pytest.approx([0.165405, 0.363891, 0.066162], abs=5e-7)
-    assert [text.get_text() for text in comparison.plot().legends[0].texts] == [
-        *comparison.solutions,
-        "no control",
-    ]
+    assert [text.get_text() for text in comparison.plot().legends[0].texts] == [*comparison.solutions, "no control"]
 
 
 def test_icers_worked_by_hand():
@@ -150,9 +124,7 @@ def test_dengue_strategies():
 )
 def test_the_front_is_exact_and_evenly_covered(effort, front):
     problem = regulator(
-        horizon=1,
-        controls={"u": {"min": -1, "max": 0, "off": 0}},
-        minimize={"left": "final(x)", "effort": effort},
+        horizon=1, controls={"u": {"min": -1, "max": 0, "off": 0}}, minimize={"left": "final(x)", "effort": effort}
     )
     result = ec.pareto(problem, points=6)
     left, spent = result.table["left"].to_numpy(), result.table["effort"].to_numpy()
@@ -178,10 +150,7 @@ def test_a_robust_policy_meets_the_cap_where_the_nominal_one_does_not():
 @pytest.mark.parametrize(("objective", "cost"), [("mean", 3 + 1 / 6), ("worst", 5)])
 def test_robust_objectives(objective, cost):
     problem = regulator(
-        horizon=1,
-        parameters={"goal": 0},
-        states={"x": 0},
-        minimize={"cost": "(final(x) - goal)^2 + integral(u^2)"},
+        horizon=1, parameters={"goal": 0}, states={"x": 0}, minimize={"cost": "(final(x) - goal)^2 + integral(u^2)"}
     )
     goals = pd.DataFrame({"goal": [-1, 1, 3]})
     assert ec.solve_robust(problem, goals, objective).cost == pytest.approx(cost, rel=1e-5)

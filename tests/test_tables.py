@@ -15,9 +15,7 @@ CLEAN = {"times": (0, 1, 13), "values": (0.5, 1234.5, -2), "interpolation": "lin
 
 def series(path, **options):
     entry = {"file": path, "column": "rain mm"} | options
-    return dict(
-        ec.Problem(horizon=1, states={"x": 0}, derivatives={"x": "s"}, series={"s": entry}).series["s"]
-    )
+    return dict(ec.Problem(horizon=1, states={"x": 0}, derivatives={"x": "s"}, series={"s": entry}).series["s"])
 
 
 def written(folder, text, encoding="utf-8"):
@@ -103,13 +101,8 @@ def test_broken_files(tmp_path, text, message):
         series(written(tmp_path, text))
 
 
-@given(
-    values=st.lists(between(-1e7, 1e7), min_size=2, max_size=6),
-    dialect=st.sampled_from([",.", ";,", "\t.", "\t,"]),
-)
+@given(values=st.lists(between(-1e7, 1e7), min_size=2, max_size=6), dialect=st.sampled_from([",.", ";,", "\t.", "\t,"]))
 def test_numbers_round_trip(tmp_path_factory, values, dialect):
-    rows = [
-        f"{day}{dialect[0]}{f'{value:.17e}'.replace('.', dialect[1])}" for day, value in enumerate(values)
-    ]
+    rows = [f"{day}{dialect[0]}{f'{value:.17e}'.replace('.', dialect[1])}" for day, value in enumerate(values)]
     path = written(tmp_path_factory.mktemp("table"), "\n".join([f"day{dialect[0]}rain mm", *rows]))
     assert series(path)["values"] == tuple(values)

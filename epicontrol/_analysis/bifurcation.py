@@ -28,9 +28,7 @@ class Bifurcation(Tabulated):
     def __init__(self, problem: Problem, name: str, found: list[tuple[float, Equilibrium]]) -> None:
         self.problem, self._varied, self._found = problem, name, found
         self.table = as_table([equilibrium for _, equilibrium in found])
-        self.table.insert(
-            0, name if name not in self.table else f"{name} (varied)", [value for value, _ in found]
-        )
+        self.table.insert(0, name if name not in self.table else f"{name} (varied)", [value for value, _ in found])
 
     def plot(self, state: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """One state (the first infected one by default) along the values; stable solid, unstable dashed."""
@@ -102,9 +100,7 @@ def phase_portrait(
     times = field.model.schedule.horizon * np.linspace(0, 1, 1500) ** 2
     own, found = field.follow(field.x0, times), equilibria_of(field, [])
     marks = [(each.state.to_numpy()[plane], each.stable) for each in found]
-    seen = np.vstack(
-        [field.x0[plane], *(mark for mark, _ in marks), *([] if own is None else [own[:, plane]])]
-    )
+    seen = np.vstack([field.x0[plane], *(mark for mark, _ in marks), *([] if own is None else [own[:, plane]])])
     low, high = np.minimum(np.nanmin(seen, axis=0), 0), np.nanmax(seen, axis=0)
     high = np.where(high > low, high, field.sizes[plane])
     shares = itertools.product([0.1, 0.3, 0.5, 0.7, 0.9], [0.02, 0.4, 0.8, 1.2])
@@ -124,7 +120,5 @@ def _placed(field: Field, plane: list[int], point: Array) -> Array | None:
     state, others = field.x0.copy(), ~np.isin(np.arange(len(field.x0)), plane)
     state[plane] = point
     if field.laws[:, others].any():
-        state[others] += np.linalg.lstsq(field.laws[:, others], field.laws @ (field.x0 - state), rcond=None)[
-            0
-        ]
+        state[others] += np.linalg.lstsq(field.laws[:, others], field.laws @ (field.x0 - state), rcond=None)[0]
     return None if (state < -1e-9 * field.sizes)[field.model.positive].any() else state

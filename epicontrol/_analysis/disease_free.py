@@ -21,12 +21,8 @@ def disease_free(field: Field) -> Array:
     moving = ~field.model.infected & ~field.counters
     rates, jacobian = (part[0] for part in field.linearised(state))
     if not np.isfinite(rates).all():
-        raise ProblemError(
-            "the equations are not a number without infection; look for a division by an infected state"
-        )
-    speed = (
-        np.abs(np.nan_to_num(np.diag(jacobian)))[moving].max(initial=0) or 1 / field.model.schedule.horizon
-    )
+        raise ProblemError("the equations are not a number without infection; look for a division by an infected state")
+    speed = np.abs(np.nan_to_num(np.diag(jacobian)))[moving].max(initial=0) or 1 / field.model.schedule.horizon
     for length in 10.0 ** np.arange(2, 13, 2) / speed:
         if _is_at_rest(field, state, moving):
             _refuse_imports(field, state)
@@ -56,9 +52,7 @@ def _before_infection(field: Field) -> Array:
     _, jacobians = field.linearised(np.where(x0 > 0, x0, 1e-6 * field.sizes))
     by_flows = field.model.compartments
     effect = np.nan_to_num(jacobians[0][:, infected])
-    susceptible = ~infected & np.where(
-        by_flows, field.links[:, infected].any(axis=1), (effect < 0).any(axis=1)
-    )
+    susceptible = ~infected & np.where(by_flows, field.links[:, infected].any(axis=1), (effect < 0).any(axis=1))
     reached = np.isfinite(
         dijkstra(field.links & ~susceptible[:, None], indices=np.flatnonzero(infected), min_only=True)
     )
@@ -68,25 +62,17 @@ def _before_infection(field: Field) -> Array:
         [np.isin(np.arange(len(x0)), members) for members in field.populations if len(members) > 1], float
     )
     if not totals.size:  # a model of derivatives alone: its conserved totals, or its one susceptible class
-        totals = (
-            field.laws if field.laws.size or susceptible.sum() != 1 else (susceptible | cleared)[None] * 1.0
-        )
+        totals = field.laws if field.laws.size or susceptible.sum() != 1 else (susceptible | cleared)[None] * 1.0
     # The least change that restores the totals, shared in proportion to the susceptible classes.
     root = np.sqrt(weights)
-    return (
-        state + root * np.linalg.lstsq(totals * root, totals @ (x0 - state), rcond=None)[0]
-        if totals.size
-        else state
-    )
+    return state + root * np.linalg.lstsq(totals * root, totals @ (x0 - state), rcond=None)[0] if totals.size else state
 
 
 def _refuse_imports(field: Field, state: Array) -> None:
     model = field.model
     if not (field.rates(state)[0][model.infected] > 0).any():
         return
-    fluxes, derivatives = (
-        part[0] for part in field.evaluate(model.compile(model.fluxes, model.derivatives), state)
-    )
+    fluxes, derivatives = (part[0] for part in field.evaluate(model.compile(model.fluxes, model.derivatives), state))
     infected = model.equations.infected
     inflows = [
         f"flows.{part.flow}"

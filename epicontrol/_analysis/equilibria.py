@@ -102,8 +102,7 @@ def _can_be_invaded(field: Field, root: Array, jacobian: Array) -> bool:
     absent = field.model.infected & (root == 0)
     generic = field.linearised(np.where(root > 0, root, 1e-3 * field.sizes))[1][0]
     return bool(
-        ((generic < 0) & ~np.eye(len(root), dtype=bool))[:, absent].any()
-        or (np.diag(jacobian)[absent] > 0).any()
+        ((generic < 0) & ~np.eye(len(root), dtype=bool))[:, absent].any() or (np.diag(jacobian)[absent] > 0).any()
     )
 
 

@@ -21,9 +21,7 @@ from epicontrol._simulation.integrator import lsoda
 class Field:
     """`free` names parameters whose shifts `move` may change without compiling again."""
 
-    def __init__(
-        self, problem: Problem, controls: Mapping[str, float] | None, free: Sequence[str] = ()
-    ) -> None:
+    def __init__(self, problem: Problem, controls: Mapping[str, float] | None, free: Sequence[str] = ()) -> None:
         require_problem(problem)
         self.model = model = Model(problem._equations, free)
         self.given = by_control(model, {} if controls is None else controls)
@@ -35,10 +33,7 @@ class Field:
             require_within_bounds(model, place, np.array([float(value)]))
         jacobian = ca.jacobian(model.rate, model.x)
         self._rate, self._both = model.compile(model.rate), model.compile(model.rate, jacobian)
-        self._quick_rate, self._quick_jacobian = (
-            InPlace(model.inputs, model.rate),
-            InPlace(model.inputs, jacobian),
-        )
+        self._quick_rate, self._quick_jacobian = (InPlace(model.inputs, model.rate), InPlace(model.inputs, jacobian))
         self.move(np.zeros(len(free)))
 
     def move(self, shift: Array) -> None:
@@ -48,9 +43,7 @@ class Field:
 
     def warn_if_time_matters(self) -> None:
         model = self.model
-        if involves(
-            model.rate, column([model.t, model.inputs[-1][: 1 + 2 * len(model.equations.series)]])
-        ).any():
+        if involves(model.rate, column([model.t, model.inputs[-1][: 1 + 2 * len(model.equations.series)]])).any():
             message = "the equations change in time; this analysis holds them as they are at t = 0"
             warnings.warn(message, EpicontrolWarning, stacklevel=3)
 
@@ -65,9 +58,7 @@ class Field:
         rates, jacobians = self.evaluate(self._both, x)
         return rates, jacobians.reshape(len(rates), len(self.x0), len(self.x0))
 
-    def follow(
-        self, start: Array, times: Array, moving: Array | None = None, rtol: float = 1e-9
-    ) -> Array | None:
+    def follow(self, start: Array, times: Array, moving: Array | None = None, rtol: float = 1e-9) -> Array | None:
         """The states at `times`, with those not `moving` held; None if the integration fails."""
         chosen = np.flatnonzero(np.ones(len(start), bool) if moving is None else moving)
         point = np.concatenate([[0.0], start, self.u, self.constants])
@@ -79,22 +70,13 @@ class Field:
             return function.result
 
         def jacobian(y: Array, _: float) -> Array:
-            return np.nan_to_num(
-                value(y, self._quick_jacobian).reshape(len(start), -1)[np.ix_(chosen, chosen)]
-            )
+            return np.nan_to_num(value(y, self._quick_jacobian).reshape(len(start), -1)[np.ix_(chosen, chosen)])
 
         course = np.tile(start, (len(times), 1))
         if chosen.size:
-            options = {
-                "Dfun": jacobian,
-                "rtol": rtol,
-                "atol": 1e-6 * rtol * self.sizes[chosen],
-                "mxstep": 20_000,
-            }
+            options = {"Dfun": jacobian, "rtol": rtol, "atol": 1e-6 * rtol * self.sizes[chosen], "mxstep": 20_000}
             if (
-                values := lsoda(
-                    lambda y, _: value(y, self._quick_rate)[chosen], start[chosen], times, **options
-                )
+                values := lsoda(lambda y, _: value(y, self._quick_rate)[chosen], start[chosen], times, **options)
             ) is None:
                 return None
             course[:, chosen] = values

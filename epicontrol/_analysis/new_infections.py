@@ -21,9 +21,7 @@ def new_infections(model: Model) -> ca.SX:
     for part, flux in zip(equations.transfers, ca.vertsplit(model.fluxes)):
         if part.target in rates and part.source not in rates:
             rates[part.target] = rates[part.target] + flux
-    terms = {
-        name: list(_terms(model, node, 1)) for name, node in equations.derivatives.items() if name in rates
-    }
+    terms = {name: list(_terms(model, node, 1)) for name, node in equations.derivatives.items() if name in rates}
     leaving = Counter(term for own in terms.values() for sign, term in own if sign < 0)
     for name, own in terms.items():
         for sign, term in own:
@@ -57,9 +55,7 @@ def _multiplied_out(model: Model, product: Node, sign: int) -> Iterator[tuple[in
         if is_net_rate or len(parts) == 1 and parts[0][0] < 0:
             for own, part in parts:
                 yield from _terms(
-                    model,
-                    product._replace(args=(*product.args[:place], part, *product.args[place + 1 :])),
-                    sign * own,
+                    model, product._replace(args=(*product.args[:place], part, *product.args[place + 1 :])), sign * own
                 )
             return
     yield sign, product

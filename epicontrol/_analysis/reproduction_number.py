@@ -40,9 +40,7 @@ class _Generations:
         """
         model, count = self.field.model, int(self.field.model.infected.sum())
         cleared = x * ~model.infected
-        gains, transitions = (
-            part.reshape(-1, count, count) for part in self.function(t, cleared, u, constants)
-        )
+        gains, transitions = (part.reshape(-1, count, count) for part in self.function(t, cleared, u, constants))
         infections = model.compile(self._parts[0])
         actual = infections(t, x, u, constants)[0] - infections(t, cleared, u, constants)[0]
         linear = np.einsum("tij,tj->ti", gains, x[:, model.infected])
@@ -53,9 +51,7 @@ class _Generations:
         names = self.field.model.equations.infected
         gains, transitions = (part.reshape(-1, len(names), len(names)) for part in (gains, transitions))
         if not (np.isfinite(gains).all() and np.isfinite(transitions).all()):
-            raise ProblemError(
-                "the infection has no finite derivative at this state; look for an empty population"
-            )
+            raise ProblemError("the infection has no finite derivative at this state; look for an empty population")
         # An infected class that infects nobody, such as the dead, need not have a way out.
         matters = gains.any(axis=(0, 1))
         for _ in names:
@@ -79,15 +75,8 @@ class _Generations:
         for name, value in values.items():
             if name not in names:
                 raise unknown("state", name, names)
-            if (
-                not np.isreal(value)
-                or not np.isfinite(value)
-                or value
-                and name in self.field.model.equations.infected
-            ):
-                raise ProblemError(
-                    f"state: {name} = {value!r}, but a disease-free state is finite and has no infected"
-                )
+            if not np.isreal(value) or not np.isfinite(value) or value and name in self.field.model.equations.infected:
+                raise ProblemError(f"state: {name} = {value!r}, but a disease-free state is finite and has no infected")
         return np.array([values.get(name, 0.0) for name in names], float)
 
 
@@ -182,9 +171,7 @@ def threshold(
     )
 
 
-def _search_space(
-    problem: Problem, name: str, controls: Controls
-) -> tuple[Callable[[float], float], list[Array]]:
+def _search_space(problem: Problem, name: str, controls: Controls) -> tuple[Callable[[float], float], list[Array]]:
     """R0 - 1 as a function of the value, and the sequences of values along which to look for its zero."""
     equations = problem._equations
     is_parameter = name in equations.values

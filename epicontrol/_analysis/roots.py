@@ -21,19 +21,13 @@ def find_roots(field: Field, hints: list[Array]) -> list[Array]:
         starts = field.sizes * 10 ** rng.uniform(-5, 0.5, (_STARTS, len(face)))
         starts[::2] = field.sizes * 10 ** rng.uniform(-1.5, 0.5, starts[::2].shape)
         signed = np.where(field.model.positive, 1, rng.choice([-1, 1], starts.shape))
-        starts = (
-            np.vstack([*(np.maximum(hint, 1e-9 * field.sizes) for hint in hints), starts * signed]) * face
-        )
+        starts = np.vstack([*(np.maximum(hint, 1e-9 * field.sizes) for hint in hints), starts * signed]) * face
         # Where the flow goes from here is often near an equilibrium, even one that it only circles.
-        course = field.follow(
-            np.abs(starts[-2]), field.model.schedule.horizon * np.array([0, 1, 10, 100]), face, 1e-5
-        )
+        course = field.follow(np.abs(starts[-2]), field.model.schedule.horizon * np.array([0, 1, 10, 100]), face, 1e-5)
         if course is not None:
             starts = np.vstack([starts, np.maximum(course[1:], 1e-9 * field.sizes) * face])
         for root in _newton(field, face, np.where(field.counters, field.x0, starts)):
-            is_sound = (root >= 0)[~field.counters].all() and not field.rates(root)[0][
-                ~face & ~field.counters
-            ].any()
+            is_sound = (root >= 0)[~field.counters].all() and not field.rates(root)[0][~face & ~field.counters].any()
             if is_sound and not any(is_same(field, root, other) for other in found):
                 found.append(root)
     return found
@@ -49,16 +43,11 @@ def _faces(field: Field) -> list[Array]:
     points, signed = field.sizes * factors, ~field.model.positive & ~field.counters
 
     def settled(face: Array) -> Array:
-        while (
-            fed := (np.nan_to_num(field.rates(points[:4] * face)) != 0).any(axis=0) & ~face & ~field.counters
-        ).any():
+        while (fed := (np.nan_to_num(field.rates(points[:4] * face)) != 0).any(axis=0) & ~face & ~field.counters).any():
             face = face | fed
         # A state that only ever falls is zero at rest, unless something feeds it.
         while (
-            doomed := (field.rates(points * face) < 0).all(axis=0)
-            & face
-            & ~signed
-            & ~_is_fed(field, points[0] * face)
+            doomed := (field.rates(points * face) < 0).all(axis=0) & face & ~signed & ~_is_fed(field, points[0] * face)
         ).any():
             face = face & ~doomed
         return face
@@ -86,22 +75,17 @@ def _newton(field: Field, face: Array, x: Array) -> list[Array]:
         with np.errstate(all="ignore"):
             residuals, slopes = _scaled_system(field, face, x)
         alive = np.isfinite(residuals).all(axis=1) & np.isfinite(slopes).all(axis=(1, 2))
-        alive &= (np.abs(x) < 1e12 * field.sizes).all(axis=1) & (x > 1e-14 * field.sizes)[:, face][
-            :, logged
-        ].all(axis=1)
+        alive &= (np.abs(x) < 1e12 * field.sizes).all(axis=1) & (x > 1e-14 * field.sizes)[:, face][:, logged].all(
+            axis=1
+        )
         done = alive & (np.abs(residuals).max(axis=1, initial=0) < 1e-12)
-        roots += [
-            np.where(~field.model.positive & (np.abs(root) < 1e-11 * field.sizes), 0.0, root)
-            for root in x[done]
-        ]
+        roots += [np.where(~field.model.positive & (np.abs(root) < 1e-11 * field.sizes), 0.0, root) for root in x[done]]
         x, residuals, slopes = (part[alive & ~done] for part in (x, residuals, slopes))
         if not len(x) or not face.any():
             break
         steps = -(np.linalg.pinv(slopes, rcond=1e-13) @ residuals[..., None])[..., 0]
         steps = np.where(logged, steps.clip(-2, 2), steps)
-        x[:, face] = np.where(
-            logged, x[:, face] * np.exp(steps * logged), x[:, face] + steps * field.sizes[face]
-        )
+        x[:, face] = np.where(logged, x[:, face] * np.exp(steps * logged), x[:, face] + steps * field.sizes[face])
     return roots
 
 

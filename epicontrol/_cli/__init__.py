@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import typer
@@ -9,7 +10,7 @@ import typer
 from epicontrol._cli import analysis, basics, studies
 from epicontrol._errors import EpicontrolWarning, ProblemError, SolveError
 
-_COMMANDS = [
+_COMMANDS: list[Callable[..., None]] = [
     basics.list_, basics.show, basics.simulate, basics.solve,
     studies.sweep, studies.compare, studies.reproduce,
     analysis.analyze, analysis.bifurcation, analysis.portrait, analysis.stochastic, analysis.fit,
@@ -18,9 +19,7 @@ _COMMANDS = [
 
 
 def _application() -> typer.Typer:
-    app = typer.Typer(
-        add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
-    )
+    app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
     app.callback(invoke_without_command=True)(basics.top)
     for command in _COMMANDS:
         app.command(command.__name__.rstrip("_"))(command)

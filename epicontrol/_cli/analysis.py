@@ -45,9 +45,7 @@ def analyze(
         notes.insert(0, f"R0: {str(error).removeprefix(f'{source}: ')}.")
     document["thresholds"] = {name: ec.threshold(problem, name, controls) for name in o.split(threshold)}
     if document["r0"] is not None:
-        rows = {"R0": document["r0"]} | {
-            f"{name} at R0 = 1": value for name, value in document["thresholds"].items()
-        }
+        rows = {"R0": document["r0"]} | {f"{name} at R0 = 1": value for name, value in document["thresholds"].items()}
         tables["r0"] = pd.Series(rows, name="value").rename_axis("quantity").to_frame()
     if len(document["elasticities"]):
         ranked = document["elasticities"].sort_values(key=abs, ascending=False, kind="stable")
@@ -71,18 +69,16 @@ def _readable(tables: dict[str, Any]) -> dict[str, Any]:
     shown = {"Basic reproduction number": tables["r0"]} if "r0" in tables else {}
     if "elasticities" in tables:
         is_cut = len(tables["elasticities"]) > _MOST_ELASTICITIES
-        shown["Elasticities of R0" + f" (the {_MOST_ELASTICITIES} largest)" * is_cut] = tables[
-            "elasticities"
-        ].head(_MOST_ELASTICITIES)
+        shown["Elasticities of R0" + f" (the {_MOST_ELASTICITIES} largest)" * is_cut] = tables["elasticities"].head(
+            _MOST_ELASTICITIES
+        )
     equilibria = tables["equilibria"].astype(object).map(cell_text).T.rename(columns=lambda place: place + 1)
     return shown | {"Equilibria" + ": none found" * equilibria.empty: equilibria.rename_axis("equilibrium")}
 
 
 def bifurcation(
     source: o.Source,
-    vary: Annotated[
-        str, Option(metavar="NAME=FIRST:LAST:COUNT", help="A parameter or control, and its values.")
-    ],
+    vary: Annotated[str, Option(metavar="NAME=FIRST:LAST:COUNT", help="A parameter or control, and its values.")],
     scenario: o.Scenario = None,
     settings: o.Set = None,
     control: o.Control = None,
@@ -119,11 +115,7 @@ def portrait(
         problem.save(folder / "problem.toml")
 
     output.save(write)
-    output.show(
-        {"figure": str(out / "portrait.png")},
-        {},
-        [f"Wrote {out / 'portrait.png'}, and PDF and SVG beside it"],
-    )
+    output.show({"figure": str(out / "portrait.png")}, {}, [f"Wrote {out / 'portrait.png'}, and PDF and SVG beside it"])
 
 
 def stochastic(
@@ -143,9 +135,7 @@ def stochastic(
     output, problem = Output(as_json, form, out), o.load(source, scenario, settings, encoding)
     ensemble = ec.simulate_stochastic(problem, o.given_policy(control, policy), runs=runs, seed=seed)
     notes = (
-        [f"Infection died out early in {ensemble.early_extinction():.1%} of {runs} runs."]
-        if problem.infected
-        else []
+        [f"Infection died out early in {ensemble.early_extinction():.1%} of {runs} runs."] if problem.infected else []
     )
     output.result(ensemble, notes=notes)
 
@@ -153,9 +143,7 @@ def stochastic(
 def fit(
     source: o.Source,
     data: Annotated[Path, Argument(help="A CSV, TSV or xlsx file with a column of times or dates.")],
-    observe: Annotated[
-        list[str], Option(metavar="COLUMN=EXPRESSION", help="What a column measures; may be repeated.")
-    ],
+    observe: Annotated[list[str], Option(metavar="COLUMN=EXPRESSION", help="What a column measures; may be repeated.")],
     estimate: Annotated[list[str], Option(metavar="NAME,NAME", help="The parameters to estimate.")],
     start: Annotated[str | None, Option(metavar="DATE", help="When the model's t is 0.")] = None,
     likelihood: Annotated[str, Option(help="least_squares, poisson or negative_binomial.")] = "least_squares",
@@ -163,9 +151,7 @@ def fit(
     scenario: o.Scenario = None,
     settings: o.Set = None,
     control: o.Control = None,
-    dates: Annotated[
-        str | None, Option(metavar="dmy|mdy", help="The order in dates such as 03/04/2020.")
-    ] = None,
+    dates: Annotated[str | None, Option(metavar="dmy|mdy", help="The order in dates such as 03/04/2020.")] = None,
     sheet: o.Sheet = None,
     decimal: o.Decimal = None,
     encoding: o.Encoding = None,
@@ -175,13 +161,7 @@ def fit(
 ) -> None:
     """Estimate parameters from data."""
     output, problem = Output(as_json, form, out), o.load(source, scenario, settings)
-    reading: dict[str, Any] = {
-        "time": time,
-        "dates": dates,
-        "sheet": sheet,
-        "decimal": decimal,
-        "encoding": encoding,
-    }
+    reading: dict[str, Any] = {"time": time, "dates": dates, "sheet": sheet, "decimal": decimal, "encoding": encoding}
     controls = o.given_policy(control, None)
     result = ec.fit(
         problem,

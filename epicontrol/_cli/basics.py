@@ -57,10 +57,7 @@ def simulate(
     output = Output(as_json, form, out)
     run = ec.simulate(o.load(source, scenario, settings, encoding), o.given_policy(control, policy))
     states = (
-        run.states.agg(["max"])
-        .T.set_axis(["largest"], axis=1)
-        .assign(final=run.states.iloc[-1])
-        .rename_axis("state")
+        run.states.agg(["max"]).T.set_axis(["largest"], axis=1).assign(final=run.states.iloc[-1]).rename_axis("state")
     )
     output.save(run.save)
     output.show(run._summary() | {"states": states}, {run.problem.title: run._overview(), "States": states})
@@ -82,11 +79,7 @@ def solve(
     output, problem = Output(as_json, form, out), o.load(source, scenario, settings, encoding)
     with spinner() as progress:
         solution = ec.solve(problem, tolerance, time_limit, starts=starts, progress=progress)
-    controls = (
-        solution.controls.agg(["min", "max"])
-        .T.set_axis(["smallest", "largest"], axis=1)
-        .rename_axis("control")
-    )
+    controls = solution.controls.agg(["min", "max"]).T.set_axis(["smallest", "largest"], axis=1).rename_axis("control")
     controls = controls.mask(controls.abs() < 1e-7 * controls.abs().max(axis=None), 0.0)
     controls["switches at"] = [
         ", ".join(f"{time:.5g}" for time in times[:6]) + ", ..." * (len(times) > 6)

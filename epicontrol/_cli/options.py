@@ -20,33 +20,23 @@ Scenario = Annotated[str | None, Option("--scenario", metavar="NAME", help="Use 
 Scenarios = Annotated[Texts, Option("--scenario", metavar="A,B", help="The scenarios to solve.")]
 Set = Annotated[Texts, Option("--set", metavar="NAME=VALUE", help="Change a parameter; may be repeated.")]
 Control = Annotated[Texts, Option("--control", metavar="NAME=VALUE", help="Give a control; may be repeated.")]
-Policy = Annotated[
-    Path | None, Option("--policy", metavar="FOLDER", help="Replay the policy saved in this folder.")
-]
+Policy = Annotated[Path | None, Option("--policy", metavar="FOLDER", help="Replay the policy saved in this folder.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON document.")]
-Format = Annotated[
-    str | None, Option("--format", metavar="csv|markdown|latex", help="Print tables in this format.")
-]
-Out = Annotated[
-    Path | None, Option("--out", metavar="FOLDER", help="Write tables, figures and a record here.")
-]
+Format = Annotated[str | None, Option("--format", metavar="csv|markdown|latex", help="Print tables in this format.")]
+Out = Annotated[Path | None, Option("--out", metavar="FOLDER", help="Write tables, figures and a record here.")]
 Tolerance = Annotated[float, Option(help="The relative accuracy to verify.")]
 TimeLimit = Annotated[float | None, Option(metavar="SECONDS", help="Give up a solve after this long.")]
 Workers = Annotated[int | None, Option(help="The number of processes; all cores by default.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 Encoding = Annotated[str | None, Option(help="The file's code page, if neither Unicode nor Windows-1252.")]
 Sheet = Annotated[str | None, Option(help="The sheet of an xlsx file.")]
-Decimal = Annotated[
-    str | None, Option(metavar=".|,", help="The data file's decimal mark, where it is unclear.")
-]
+Decimal = Annotated[str | None, Option(metavar=".|,", help="The data file's decimal mark, where it is unclear.")]
 Samples = Annotated[Path, Argument(help="A table with a column per parameter and a row per sample.")]
 
 
 def split(texts: Texts) -> list[str]:
     """The items of repeated and comma-separated options. Commas inside brackets do not separate."""
-    return [
-        item.strip() for text in texts or [] for item in re.split(r",(?![^(\[]*[)\]])", text) if item.strip()
-    ]
+    return [item.strip() for text in texts or [] for item in re.split(r",(?![^(\[]*[)\]])", text) if item.strip()]
 
 
 def pairs(texts: Texts, option: str) -> dict[str, str]:
@@ -80,9 +70,7 @@ def values(text: str, problem: "Problem", option: str) -> list[Any]:
     if text.count(":") != 2:
         with located(option):
             return [
-                _plain_or_text(item)
-                for item in split([text])
-                if resolve_alone(problem._equations, item, overall=False)
+                _plain_or_text(item) for item in split([text]) if resolve_alone(problem._equations, item, overall=False)
             ]
     first, last, count = (number(part, problem, option) for part in text.split(":"))
     if not (2 <= count <= 1e6 and count.is_integer()):
@@ -95,9 +83,7 @@ def _plain_or_text(text: str) -> float | str:
 
 
 def constants(texts: Texts, problem: "Problem") -> dict[str, float]:
-    return {
-        name: number(text, problem, f"--control {name}") for name, text in pairs(texts, "--control").items()
-    }
+    return {name: number(text, problem, f"--control {name}") for name, text in pairs(texts, "--control").items()}
 
 
 def given_policy(texts: Texts, folder: Path | None) -> Any:
@@ -117,15 +103,11 @@ def load(source: str, scenario: str | None, settings: Texts, encoding: str | Non
     problem = load_problem(source, encoding=encoding)
     changes = {name: _plain_or_text(text) for name, text in pairs(settings, "--set").items()}
     with located(source):
-        problem = (problem if scenario is None else problem.with_scenario(scenario)).with_parameters(
-            **changes
-        )
+        problem = (problem if scenario is None else problem.with_scenario(scenario)).with_parameters(**changes)
     if not any(name in own for own in problem.scenarios.values() for name in changes):
         return problem
     return problem.replace(
-        scenarios={
-            name: {k: changes.get(k, v) for k, v in own.items()} for name, own in problem.scenarios.items()
-        }
+        scenarios={name: {k: changes.get(k, v) for k, v in own.items()} for name, own in problem.scenarios.items()}
     )
 
 

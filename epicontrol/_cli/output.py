@@ -52,9 +52,7 @@ class Output:
         else:
             width = min(shutil.get_terminal_size().columns, 110)
             blocks = [f"{caption}\n{_as_text(table)}".strip("\n") for caption, table in tables.items()]
-            print(
-                "\n\n".join(blocks + ["\n".join(textwrap.fill(note, width) for note in notes)] * bool(notes))
-            )
+            print("\n\n".join(blocks + ["\n".join(textwrap.fill(note, width) for note in notes)] * bool(notes)))
 
 
 def use_file_backend() -> None:

@@ -15,17 +15,13 @@ from epicontrol._errors import SolveError
 def _require_all_solved(table: Any) -> None:
     """The table is out by now; the exit status still has to tell a script that rows are missing."""
     if failed := int((~table["status"].isin(["optimal", "baseline"])).sum()):
-        raise SolveError(
-            f"{failed} of {len(table)} rows have no verified result; see their status and reason"
-        )
+        raise SolveError(f"{failed} of {len(table)} rows have no verified result; see their status and reason")
 
 
 def sweep(
     source: o.Source,
     scenario: o.Scenarios = None,
-    vary: Annotated[
-        o.Texts, Option(metavar="NAME=A,B,C", help="A parameter's values, or FIRST:LAST:COUNT.")
-    ] = None,
+    vary: Annotated[o.Texts, Option(metavar="NAME=A,B,C", help="A parameter's values, or FIRST:LAST:COUNT.")] = None,
     settings: o.Set = None,
     tolerance: o.Tolerance = 1e-6,
     time_limit: o.TimeLimit = None,
@@ -41,18 +37,10 @@ def sweep(
     grid = {name: o.values(text, problem, f"--vary {name}") for name, text in o.pairs(vary, "--vary").items()}
     with o.running(workers, scheduler) as where:
         table = ec.sweep(
-            problem,
-            o.split(scenario) or None,
-            grid,
-            tolerance=tolerance,
-            time_limit=time_limit,
-            out=out,
-            **where,
+            problem, o.split(scenario) or None, grid, tolerance=tolerance, time_limit=time_limit, out=out, **where
         )
     warned = [
-        f"{(table['warning'] != '').sum()} rows carry a warning, such as: {text}"
-        for text in table["warning"]
-        if text
+        f"{(table['warning'] != '').sum()} rows carry a warning, such as: {text}" for text in table["warning"] if text
     ]
     output.show(table, {problem.title: table if form else table.drop(columns="warning")}, warned[:1])
     _require_all_solved(table)
@@ -74,12 +62,8 @@ def compare(
     """Set the optimum of each scenario beside no control."""
     output, problem = Output(as_json, form, out), o.load(source, None, settings, encoding)
     with o.running(workers, scheduler) as where:
-        result = ec.compare(
-            problem, o.split(scenario) or None, tolerance=tolerance, time_limit=time_limit, **where
-        )
-    output.result(
-        result, notes=[f"{name}: {text}" for name, run in result.solutions.items() for text in run.warnings]
-    )
+        result = ec.compare(problem, o.split(scenario) or None, tolerance=tolerance, time_limit=time_limit, **where)
+    output.result(result, notes=[f"{name}: {text}" for name, run in result.solutions.items() for text in run.warnings])
 
 
 def reproduce(
@@ -92,9 +76,7 @@ def reproduce(
     """Set a source's published figures beside computed ones."""
     output = Output(as_json, form, out)
     result = ec.reproduce(name, workers=workers, progress=sys.stderr.isatty())
-    output.result(
-        result, {result._captions[key]: table for key, table in result.tables.items()}, result.notes
-    )
+    output.result(result, {result._captions[key]: table for key, table in result.tables.items()}, result.notes)
 
 
 def strategies(
@@ -115,9 +97,7 @@ def strategies(
     """Rank every subset of the controls by cost-effectiveness."""
     output, problem = Output(as_json, form, out), o.load(source, scenario, settings, encoding)
     with o.running(workers, scheduler) as where:
-        result = ec.strategies(
-            problem, effect, o.split(cost), tolerance=tolerance, time_limit=time_limit, **where
-        )
+        result = ec.strategies(problem, effect, o.split(cost), tolerance=tolerance, time_limit=time_limit, **where)
     output.result(result)
     # That some controls alone cannot meet the constraints is a finding, not a failure.
     _require_all_solved(result.table[result.table["status"] != "infeasible"])
@@ -125,12 +105,8 @@ def strategies(
 
 def pareto(
     source: o.Source,
-    first: Annotated[
-        o.Texts, Option(metavar="TERM,TERM", help="One side; the first term by default.")
-    ] = None,
-    second: Annotated[
-        o.Texts, Option(metavar="TERM,TERM", help="The other; all other terms by default.")
-    ] = None,
+    first: Annotated[o.Texts, Option(metavar="TERM,TERM", help="One side; the first term by default.")] = None,
+    second: Annotated[o.Texts, Option(metavar="TERM,TERM", help="The other; all other terms by default.")] = None,
     points: Annotated[int, Option(help="The number of points.")] = 11,
     scenario: o.Scenario = None,
     settings: o.Set = None,
@@ -147,13 +123,7 @@ def pareto(
     output, problem = Output(as_json, form, out), o.load(source, scenario, settings, encoding)
     with o.running(workers, scheduler) as where:
         result = ec.pareto(
-            problem,
-            o.split(first),
-            o.split(second),
-            points=points,
-            tolerance=tolerance,
-            time_limit=time_limit,
-            **where,
+            problem, o.split(first), o.split(second), points=points, tolerance=tolerance, time_limit=time_limit, **where
         )
     output.result(result)
     _require_all_solved(result.table)
@@ -162,9 +132,7 @@ def pareto(
 def robust(
     source: o.Source,
     samples: o.Samples,
-    objective: Annotated[
-        str, Option(metavar="mean|worst", help="Which cost over the samples to optimise.")
-    ] = "mean",
+    objective: Annotated[str, Option(metavar="mean|worst", help="Which cost over the samples to optimise.")] = "mean",
     scenario: o.Scenario = None,
     settings: o.Set = None,
     tolerance: o.Tolerance = 1e-6,
@@ -181,13 +149,7 @@ def robust(
     reading = {"sheet": sheet, "decimal": decimal, "encoding": encoding}
     with spinner() as progress:
         result = ec.solve_robust(
-            problem,
-            samples,
-            objective,
-            tolerance=tolerance,
-            time_limit=time_limit,
-            progress=progress,
-            **reading,
+            problem, samples, objective, tolerance=tolerance, time_limit=time_limit, progress=progress, **reading
         )
     output.result(result, {problem.title: result._overview(), "Each sample": result.table})
 
@@ -209,9 +171,7 @@ def spread(
     """Show a given policy's outcome in every parameter sample."""
     output, problem = Output(as_json, form, out), o.load(source, scenario, settings)
     output.result(
-        ec.spread(
-            problem, o.given_policy(control, policy), samples, sheet=sheet, decimal=decimal, encoding=encoding
-        )
+        ec.spread(problem, o.given_policy(control, policy), samples, sheet=sheet, decimal=decimal, encoding=encoding)
     )
 
 

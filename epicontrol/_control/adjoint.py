@@ -45,30 +45,22 @@ class Adjoint:
 
     def _compile(self) -> None:
         model, count = self.model, len(self.model.controls)
-        costates, masses = (
-            ca.SX.sym("costate", len(model.states)),
-            ca.SX.sym("mass", self.forcing.masses.shape[1]),
-        )
+        costates, masses = (ca.SX.sym("costate", len(model.states)), ca.SX.sym("mass", self.forcing.masses.shape[1]))
         running, final, _ = map(ca.DM, model.split_totals(self.forcing.totals))
         # A control that sits on its min, max or off moves with it when that depends on a parameter.
         follows = ca.SX.sym("follows", 3 * count)
-        slopes = [ca.jacobian(setting, model.shift) for setting in model.control_settings]
-        moves = sum(ca.diag(flags) @ slope for flags, slope in zip(ca.vertsplit(follows, count), slopes))
+        slopes = ca.vertcat(*(ca.jacobian(setting, model.shift) for setting in model.control_settings))
+        moves = ca.repmat(ca.DM.eye(count), 1, 3) @ ca.diag(follows) @ slopes
 
         def gradient(value: ca.SX) -> ca.SX:
             through_bounds = moves.T @ ca.gradient(value, model.u)
             return column([ca.gradient(value, model.x), ca.gradient(value, model.shift) + through_bounds])
 
         hamiltonian = ca.dot(running, model.integrands) + ca.dot(costates, model.rate)
-        terminal, ceilings = (
-            ca.dot(final, model.finals),
-            ca.dot(masses, column([model.path.excess, model.peaks])),
-        )
+        terminal, ceilings = (ca.dot(final, model.finals), ca.dot(masses, column([model.path.excess, model.peaks])))
         self._rate = InPlace([*model.inputs, follows, costates], gradient(hamiltonian))
         self._hamiltonian = Compiled([*model.inputs, costates], [hamiltonian])
-        self._terminal = Compiled(
-            [*model.inputs, follows], [gradient(terminal), ca.gradient(terminal, model.t)]
-        )
+        self._terminal = Compiled([*model.inputs, follows], [gradient(terminal), ca.gradient(terminal, model.t)])
         self._ceilings = Compiled([*model.inputs, follows, masses], [gradient(ceilings)])
 
     def _inputs(self, times: Array, phases: Array) -> list[Array]:
@@ -91,9 +83,7 @@ class Adjoint:
         chosen = (np.abs(forcing.masses) > 1e-9 * np.abs(forcing.masses).max(axis=0, initial=0)).any(axis=1)
         if chosen.any():
             inputs = self._inputs(forcing.times[chosen], forcing.phases[chosen])
-            jumps = self._ceilings(
-                *inputs, self._follows(inputs[2], forcing.phases[chosen]), forcing.masses[chosen]
-            )[0]
+            jumps = self._ceilings(*inputs, self._follows(inputs[2], forcing.phases[chosen]), forcing.masses[chosen])[0]
             for time, jump in zip(forcing.times[chosen], jumps):
                 time = self._snapped(time)
                 kicks[time] = kicks.get(time, 0) + jump
@@ -137,9 +127,7 @@ class Adjoint:
     def _across(self, piece: int, state: Array, stops: Array) -> Array:
         """Integrate backward over one piece, stopping for each impulse inside it."""
         count, function = len(self.model.states), self._rate
-        times = (
-            stops[0] + (stops[-1] - stops[0]) * np.linspace(0, 1, 2 * (self.run.pieces == piece).sum()) ** 1.5
-        )
+        times = stops[0] + (stops[-1] - stops[0]) * np.linspace(0, 1, 2 * (self.run.pieces == piece).sum()) ** 1.5
         phases = np.full(len(times), (stops[0] + stops[-1]) / 2)
         _, x, _, constants = self._inputs(times, phases)
         course, policy = CubicSpline(times - stops[0], x), self.run.policy
@@ -157,9 +145,7 @@ class Adjoint:
 
         for left, right in zip(stops[-2::-1], stops[:0:-1]):
             rows = np.flatnonzero((self.grid >= left) & (self.grid < right))[::-1]
-            elapsed = np.concatenate(
-                [[0], np.maximum(right - self.grid[rows], 1e-9 * (right - left)), [right - left]]
-            )
+            elapsed = np.concatenate([[0], np.maximum(right - self.grid[rows], 1e-9 * (right - left)), [right - left]])
             values = lsoda(rate, state, elapsed, args=(right,), rtol=1e-8, atol=self._atol, mxstep=100_000)
             if values is None:
                 raise SolveError(f"the costates cannot be integrated near t = {right:.6g}")
@@ -176,9 +162,7 @@ class Adjoint:
         # What exceeds both neighbours' jumps is a true jump of the costate, and stays one.
         borders = np.concatenate([points[:1], (points[:-1] + points[1:]) / 2, points[-1:]])
         density = np.pad(np.abs(jumps) / np.diff(borders)[:, None], ((1, 1), (0, 0)))
-        smooth = np.minimum(
-            np.abs(jumps), 2 * np.maximum(density[:-2], density[2:]) * np.diff(borders)[:, None]
-        )
+        smooth = np.minimum(np.abs(jumps), 2 * np.maximum(density[:-2], density[2:]) * np.diff(borders)[:, None])
         running = np.pad(np.cumsum(np.sign(jumps) * smooth, axis=0), ((1, 0), (0, 0)))
         passed = np.searchsorted(points[:-1], self.grid, side="right")
         return running[passed] - np.column_stack([np.interp(self.grid, borders, own) for own in running.T])

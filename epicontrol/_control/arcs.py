@@ -62,8 +62,7 @@ def _steadied(level: Array) -> Array:
         if level[stretch[0]] >= Shape.QUADRATIC:
             runs = [stretch[cells] for cells in _runs(level[stretch])]
             lasting = np.concatenate(
-                [cells for cells in runs if len(cells) > _SHORT]
-                or [stretch[level[stretch] == level[stretch].max()]]
+                [cells for cells in runs if len(cells) > _SHORT] or [stretch[level[stretch] == level[stretch].max()]]
             )
             level[stretch] = level[lasting[np.abs(stretch[:, None] - lasting).argmin(axis=1)]]
     return level
@@ -88,11 +87,7 @@ def pinned(task: Task, iterate: Iterate) -> Mesh:
     mesh, level, model = iterate.mesh, levels(task, iterate), task.model
     arcs = {
         control: _arcs(
-            mesh.edges,
-            level[:, control],
-            iterate.controls[:, 0, control],
-            model.lower[control],
-            model.upper[control],
+            mesh.edges, level[:, control], iterate.controls[:, 0, control], model.lower[control], model.upper[control]
         )
         for control in np.flatnonzero((mesh.shapes == Shape.CONSTANT).any(axis=0))
     }
@@ -113,7 +108,7 @@ def _touches(task: Task, iterate: Iterate, level: Array, switches: list[float]) 
     assert iterate.multipliers
     mesh, states_only = iterate.mesh, ~task.system.mixed
     masses = (iterate.multipliers.pressure * task.ceiling_sizes(iterate))[..., states_only].sum(axis=-1)
-    touching = task.binding(iterate)[:, states_only].any(axis=1) & (level < Shape.HELD).all(axis=1)
+    touching = np.asarray(task.binding(iterate)[:, states_only].any(axis=1) & (level < Shape.HELD).all(axis=1))
     times, found = mesh.times(mesh.rule.points), []
     for cells in _runs(touching):
         if touching[cells[0]]:
@@ -142,13 +137,11 @@ def _arcs(edges: Array, level: Array, values: Array, low: float, high: float) ->
             arcs.append(Arc(left, shape))
         elif len(cells) <= _SHORT and np.isfinite(high - low) and (before in bound or after in bound):
             arcs += _bangs(
-                left, right, np.diff(edges)[cells] @ (values[cells] - low) / (high - low), before, after
+                left, right, float(np.diff(edges)[cells] @ (values[cells] - low)) / (high - low), before, after
             )
         else:
             inward = len(cells) > _SHORT
-            entry = (
-                _share(values[first], bound[before], values[first + 1]) if before in bound and inward else 0.0
-            )
+            entry = _share(values[first], bound[before], values[first + 1]) if before in bound and inward else 0.0
             leave = _share(values[last], bound[after], values[last - 1]) if after in bound and inward else 0.0
             left, right = left + entry * (edges[first + 1] - left), right - leave * (right - edges[last])
             if shape == Shape.FULL and after in bound:
@@ -156,9 +149,7 @@ def _arcs(edges: Array, level: Array, values: Array, low: float, high: float) ->
             arcs += [Arc(left, shape), Arc(right, after)]
     starts = np.maximum.accumulate([arc.start for arc in arcs] + [edges[-1]])
     arcs = [
-        Arc(start, arc.shape)
-        for arc, start, end in zip(arcs, starts, starts[1:])
-        if end > start + 1e-9 * edges[-1]
+        Arc(start, arc.shape) for arc, start, end in zip(arcs, starts, starts[1:]) if end > start + 1e-9 * edges[-1]
     ]
     return [next(same) for _, same in groupby(arcs, key=lambda arc: arc.shape)]
 
@@ -178,10 +169,7 @@ def _overrun(edges: Array, level: Array, distance: Array, cells: Array) -> float
 def _bangs(left: float, right: float, on: float, before: int, after: int) -> list[Arc]:
     """Arcs on the bounds that fill `left` to `right` and spend the time `on` at the upper one."""
     other: dict[int, int] = dict(zip(_BOUNDS, reversed(_BOUNDS)))
-    before, after = (
-        (before if before in other else other[after]),
-        (after if after in other else other[before]),
-    )
+    before, after = ((before if before in other else other[after]), (after if after in other else other[before]))
     spent = on if before == Shape.UPPER else right - left - on
     if before != after:
         return [Arc(left, before), Arc(left + spent, after)]
@@ -201,9 +189,7 @@ def _with_switches(mesh: Mesh, switches: Array) -> Mesh:
     switches = switches[np.abs(switches[:, None] - knots).min(axis=1) > 1e-7 * end]
     edges, kinds = mesh.edges[mesh.kinds != Edge.TRIAL], mesh.kinds[mesh.kinds != Edge.TRIAL]
     room = np.minimum(np.diff(edges, prepend=-np.inf), np.diff(edges, append=np.inf))
-    keep = (kinds != Edge.PLAIN) | (
-        np.abs(edges[:, None] - switches).min(axis=1, initial=np.inf) > 0.25 * room
-    )
+    keep = (kinds != Edge.PLAIN) | (np.abs(edges[:, None] - switches).min(axis=1, initial=np.inf) > 0.25 * room)
     edges, kinds = (
         np.concatenate([edges[keep], switches]),
         np.concatenate([kinds[keep], np.full(len(switches), Edge.FREE)]),

@@ -21,9 +21,7 @@ def ceiling_rows(task: Task, guess: Iterate) -> tuple[Array, Array]:
     row speaks for; the difference between the two is the price of caution.
     """
     mesh, rule = guess.mesh, guess.mesh.rule
-    rows = np.where(
-        _near_binding(task, guess)[..., None, None, None], _hull(rule.points), np.eye(mesh.degree + 1)
-    )
+    rows = np.where(_near_binding(task, guess)[..., None, None, None], _hull(rule.points), np.eye(mesh.degree + 1))
     rows[:, :, 0, 0, 0] *= _needs_left_end(task, guess)
     rows = np.where(_in_the_mean(task, mesh)[:, None, None, None], _moments(mesh)[:, None, None], rows)
     rows[np.abs(rows) < 1e-12] = 0

@@ -30,9 +30,7 @@ class Check:
         return max(self.cost_error, self.constraint_violation)
 
     def _rows(self) -> pd.DataFrame:
-        rows = [
-            (f"check: {name.replace('_', ' ')}", float(f"{value:.2g}")) for name, value in vars(self).items()
-        ]
+        rows = [(f"check: {name.replace('_', ' ')}", float(f"{value:.2g}")) for name, value in vars(self).items()]
         return pd.DataFrame(rows, columns=["quantity", "value"])
 
 
@@ -44,9 +42,7 @@ class Breach(NamedTuple):
 
 def total_sizes(run: Run) -> Array:
     """The magnitude of each integral, final and peak, also where its value cancels to zero."""
-    _, integrands, finals, peaks, _, _ = (
-        np.abs(np.nan_to_num(part, posinf=0, neginf=0)) for part in run.instants
-    )
+    _, integrands, finals, peaks, _, _ = (np.abs(np.nan_to_num(part, posinf=0, neginf=0)) for part in run.instants)
     areas = np.diff(run.times) @ (integrands[1:] + integrands[:-1]) / 2
     return np.concatenate([areas, finals.max(axis=0), peaks.max(axis=0)])
 
@@ -79,9 +75,7 @@ def enlarged(sizes: tuple[Array, Array], run: Run) -> tuple[Array, Array]:
 def breaches(run: Run, sizes: tuple[Array, Array]) -> list[Breach]:
     model, found = run.model, []
     for entry, (name, equal, size) in enumerate(zip(model.path.names, model.path.equal, sizes[0])):
-        time, excess = max(
-            (run.highest(4, entry, sign) for sign in (1, -1)[: 1 + equal]), key=lambda peak: peak[1]
-        )
+        time, excess = max((run.highest(4, entry, sign) for sign in (1, -1)[: 1 + equal]), key=lambda peak: peak[1])
         found.append(Breach(name, excess / size, time))
     for name, equal, excess, size in zip(model.overall.names, model.overall.equal, run.outcome[2], sizes[1]):
         found.append(Breach(name, (abs(excess) if equal else excess) / size, run.policy.end))

@@ -30,7 +30,7 @@ def chains_of_transmission(survey: Survey, kept: Array) -> list[Chain]:
     model, sizes = survey.model, survey.natural_sizes
     # Where the problem does not say, the infected are taken to be the states that start small and grow.
     small = model.infected if model.infected.any() else model.x0 <= 0.2 * sizes
-    candidates = np.flatnonzero((small & model.positive)[kept])
+    candidates = np.flatnonzero((small & survey.positive)[kept])
     if not candidates.size:
         return []
     chosen = kept[candidates].tolist()
@@ -53,8 +53,7 @@ def chains_of_transmission(survey: Survey, kept: Array) -> list[Chain]:
     return [
         Chain(candidates[group], np.minimum(10 * exits[group[0]] / exits[group], 1), offset)
         for group in groups
-        if (offset := _offset(survey, kept[candidates[group]], len(group) > 1 or links[group[0], group[0]]))
-        is not None
+        if (offset := _offset(survey, kept[candidates[group]], len(group) > 1 or links[group[0], group[0]])) is not None
     ]
 
 

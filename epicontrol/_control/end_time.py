@@ -16,9 +16,7 @@ def settle_end_time(task: Task, iterate: Iterate, accuracy: float) -> Iterate:
     direction = _pull(task, iterate.mesh)
     while direction:
         try:
-            moved = solve_on(
-                task, _across(task, iterate.mesh, direction), replace(iterate, multipliers=None), accuracy
-            )
+            moved = solve_on(task, _across(task, iterate.mesh, direction), replace(iterate, multipliers=None), accuracy)
         except Setback:
             break  # the constraints cannot be met on the other side
         pull = _pull(task, moved.mesh)
@@ -45,9 +43,7 @@ def _across(task: Task, mesh: Mesh, direction: int) -> Mesh:
     if direction > 0:
         jump = mesh.knot_bounds(schedule)[1][-1]
         following = schedule.jumps[schedule.jumps > jump * (1 + 1e-9)].min(initial=schedule.horizon)
-        edges = np.concatenate(
-            [mesh.edges[:-1], jump + min(following - jump, jump) * np.array([0, 0.1, 0.2])]
-        )
+        edges = np.concatenate([mesh.edges[:-1], jump + min(following - jump, jump) * np.array([0, 0.1, 0.2])])
         kinds = np.concatenate([mesh.kinds[:-1], [Edge.FIXED, Edge.PLAIN, Edge.FREE]])
     else:
         edges, kinds = mesh.edges[: last + 1], np.append(mesh.kinds[:last], Edge.FREE)

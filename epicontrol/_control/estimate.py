@@ -40,14 +40,11 @@ class _Sample:
         inputs = [mesh.times(fractions)[..., None], x, self.u, task.constants(mesh)[:, None], self.costates]
         shape = x.shape[:2]
         flat = [
-            np.broadcast_to(a, (*shape, a.shape[-1])).reshape(x[..., 0].size, -1)
-            for a in (*inputs, weights, prices)
+            np.broadcast_to(a, (*shape, a.shape[-1])).reshape(x[..., 0].size, -1) for a in (*inputs, weights, prices)
         ]
         outputs = (output.reshape(*shape, output.shape[-1]) for output in task.system.hamiltonian(*flat))
         rate, running, ceilings, self.slope, self.curvature, self.push = outputs
-        slopes = (
-            lagrange(rule.points, fractions, slope=True) @ iterate.coordinates / mesh.lengths[:, None, None]
-        )
+        slopes = lagrange(rule.points, fractions, slope=True) @ iterate.coordinates / mesh.lengths[:, None, None]
         self.residual, self.running = rate - slopes, running[..., 0]
         peaks = model.split_totals(iterate.totals)[2]
         self.excess = ceilings - np.pad(peaks, (len(model.path.names), 0))
@@ -67,40 +64,28 @@ def estimate(task: Task, iterate: Iterate) -> Estimate:
         drift = np.abs(np.cumsum(fine[..., None] * between.residual, axis=1)).max(axis=1)
         gap = np.select(
             [mesh.shapes == Shape.OFF, mesh.shapes == Shape.HELD, mesh.shapes < Shape.HELD],
-            [
-                0.0,
-                _held_gap(task, iterate, nodes, coarse),
-                _pinned_gap(task, iterate, between, nodes, fine, coarse),
-            ],
+            [0.0, _held_gap(task, iterate, nodes, coarse), _pinned_gap(task, iterate, between, nodes, fine, coarse)],
             _free_gap(task, iterate, between, prices, fine),
         )
         excess = np.concatenate([between.excess, nodes.excess], axis=1)
         caution = (
-            ((iterate.multipliers.ceilings - iterate.multipliers.pressure) * nodes.excess)
-            .sum(axis=(1, 2))
-            .clip(0)
+            ((iterate.multipliers.ceilings - iterate.multipliers.pressure) * nodes.excess).sum(axis=(1, 2)).clip(0)
         )
         violation = _violation(task, iterate, excess)
     parts = np.abs(cost) / size, drift.max(axis=1), violation, caution / size, gap / size
     return Estimate(*(np.nan_to_num(part, nan=1e3, posinf=1e3) for part in parts))
 
 
-def _pinned_gap(
-    task: Task, iterate: Iterate, between: _Sample, nodes: _Sample, fine: Array, coarse: Array
-) -> Array:
+def _pinned_gap(task: Task, iterate: Iterate, between: _Sample, nodes: _Sample, fine: Array, coarse: Array) -> Array:
     """Where a constraint binds the costates may jump, so only their values at the nodes can be trusted.
 
     Beside a free arc not even those can: the multipliers at the junction are not unique.
     """
-    smooth = (fine[..., None] * _descent(task, iterate, between.u, between.slope, between.curvature)).sum(
-        axis=1
-    )
+    smooth = (fine[..., None] * _descent(task, iterate, between.u, between.slope, between.curvature)).sum(axis=1)
     slope = coarse[..., None] * nodes.slope + nodes.push
     at_nodes = _descent(task, iterate, nodes.u[:, 0], slope.sum(axis=1), np.zeros(smooth.shape))
     free = np.pad(iterate.mesh.shapes > Shape.HELD, ((1, 1), (0, 0)))
-    return np.where(
-        task.binding(iterate).any(axis=1, keepdims=True), at_nodes * ~(free[:-2] | free[2:]), smooth
-    )
+    return np.where(task.binding(iterate).any(axis=1, keepdims=True), at_nodes * ~(free[:-2] | free[2:]), smooth)
 
 
 def _free_gap(task: Task, iterate: Iterate, between: _Sample, prices: Array, weights: Array) -> Array:
@@ -118,7 +103,7 @@ def _free_gap(task: Task, iterate: Iterate, between: _Sample, prices: Array, wei
     best = (gaps * free[:, None]).sum(axis=-1, keepdims=True).argmin(axis=0)
     gap = np.take_along_axis(gaps, best[None], axis=0)[0]
     # A linear control that holds a state on its limit is set by that limit, and loses the room it leaves.
-    riding = task.system.linear & prices[:, ~mixed].any(axis=1)[:, None, None]
+    riding = task.system.linear & prices[:, None, ~mixed].any(axis=-1, keepdims=True)
     return (weights[..., None] * np.where(riding, inside * room.sum(axis=-1, keepdims=True), gap)).sum(axis=1)
 
 

@@ -37,9 +37,7 @@ def feasible_run(survey: Survey, settings: Settings) -> Run | None:
     """Take the constraints one by one, each pushed as far as those before it allow. None if that fails."""
     constraints = survey.model.equations.constraints
     # Budgets go before caps, so that the verdict is the lowest peak that the budget can buy.
-    order = sorted(
-        constraints, key=lambda name: (not name.startswith(IMPLIED), constraints[name].at_every_instant)
-    )
+    order = sorted(constraints, key=lambda name: (not name.startswith(IMPLIED), constraints[name].at_every_instant))
     runs = list(survey.runs)
     for count, name in enumerate(order):
         if any(max(_breach(survey, run, met).excess for met in order[: count + 1]) <= 1e-9 for run in runs):
@@ -109,10 +107,7 @@ def _as_objective(model: Model, name: str, kept: list[str], upward: bool) -> Equ
     target = Node("neg", (target,)) if upward else target
     target = Node("peak", (target,)) if constraint.at_every_instant else target
     return replace(
-        equations,
-        terms={name: target},
-        maximize=False,
-        constraints={k: equations.constraints[k] for k in kept},
+        equations, terms={name: target}, maximize=False, constraints={k: equations.constraints[k] for k in kept}
     )
 
 
@@ -136,6 +131,6 @@ def _verdict(survey: Survey, run: Run, name: str, kept: list[str], upward: bool)
     first = run.times[((np.abs(excess) if constraint.relation == "==" else excess) > 0).argmax()]
     best = "highest minimum" if upward else "lowest peak"
     return InfeasibleError(
-        f"{message}; the {best} is {value:.4g} (against {bound:.4g}, at t = {time:.4g}), and the policy that reaches it "
-        f"first breaks the limit at t = {first:.4g}. Relax it, or allow stronger controls"
+        f"{message}; the {best} is {value:.4g} (against {bound:.4g}, at t = {time:.4g}), and the policy that "
+        f"reaches it first breaks the limit at t = {first:.4g}. Relax it, or allow stronger controls"
     )

@@ -22,13 +22,9 @@ def first_iterate(task: Task, run: Run, density: int) -> Iterate:
     controls = run.policy.at(inside.ravel()).reshape(*inside.shape, -1)
     # Without a nudge IPOPT would stay on a guess that symmetry makes stationary, even at a maximum.
     nudge = (
-        1e-4
-        * np.minimum(task.model.upper - task.model.lower, 1)
-        * (1.5 + np.sin(7 * inside / inside.max()))[..., None]
+        1e-4 * np.minimum(task.model.upper - task.model.lower, 1) * (1.5 + np.sin(7 * inside / inside.max()))[..., None]
     )
-    controls = np.where(
-        (task.model.lower < controls) & (controls < task.model.upper), controls + nudge, controls
-    )
+    controls = np.where((task.model.lower < controls) & (controls < task.model.upper), controls + nudge, controls)
     # A run that is cheaper than the best owes that to a broken constraint, and would mislead the scaling.
     typical = max(run, task.survey.best, key=lambda each: each.objective)
     return Iterate(mesh, system.coordinates.of(states), controls, typical.totals, typical.objective)
@@ -50,9 +46,7 @@ def first_mesh(task: Task, run: Run) -> Mesh:
         else np.full(len(edges), Edge.FIXED)
     )
     kinds[-1] = Edge.FREE if schedule.earliest_end < schedule.horizon else Edge.FIXED
-    mesh = Mesh(
-        edges, kinds, shapes_on(task, edges), task.settings.degree, _SOFTNESS * bool(model.kinks.numel())
-    )
+    mesh = Mesh(edges, kinds, shapes_on(task, edges), task.settings.degree, _SOFTNESS * bool(model.kinks.numel()))
     if given is None:
         count = 24 if (mesh.shapes == Shape.CONSTANT).any() else 4
         mesh = mesh.split(np.ceil(mesh.lengths / end * count - 1e-9).astype(int))
@@ -93,8 +87,7 @@ def _misfit(mesh: Mesh, times: Array, values: Array) -> Array:
         if last - first > mesh.degree + 3:
             own = values[first + 1 : last]
             basis = np.vander(
-                2 * (times[first + 1 : last] - mesh.middles[interval]) / mesh.lengths[interval],
-                mesh.degree + 1,
+                2 * (times[first + 1 : last] - mesh.middles[interval]) / mesh.lengths[interval], mesh.degree + 1
             )
             misfit[interval] = np.abs(basis @ np.linalg.lstsq(basis, own, rcond=None)[0] - own).max()
     return misfit

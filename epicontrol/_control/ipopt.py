@@ -77,9 +77,7 @@ def run_ipopt(program: Program, settings: Settings, accuracy: float, distance: f
     except Setback as setback:
         if "Infeasible" in str(setback) and distance is None:
             raise
-        return _run(
-            program, settings, accuracy, _COLD | {"mu_strategy": "monotone" if distance else "adaptive"}
-        )
+        return _run(program, settings, accuracy, _COLD | {"mu_strategy": "monotone" if distance else "adaptive"})
 
 
 def _warm(accuracy: float, distance: float) -> dict[str, Any]:
@@ -129,9 +127,7 @@ def _run(program: Program, settings: Settings, accuracy: float, start: dict[str,
 def _bound_multipliers(functions: dict[str, ca.Function], arguments: dict[str, Array]) -> Array:
     """What the bounds must carry for the guess to be stationary."""
     guess = ca.DM(arguments["x0"])
-    slope = functions["grad_f"](guess, [])[1] + functions["jac_g"](guess, [])[1].T @ ca.DM(
-        arguments["lam_g0"]
-    )
+    slope = functions["grad_f"](guess, [])[1] + functions["jac_g"](guess, [])[1].T @ ca.DM(arguments["lam_g0"])
     force = -np.nan_to_num(slope.full().ravel())
     distance = np.where(force > 0, arguments["ubx"] - arguments["x0"], arguments["x0"] - arguments["lbx"])
     return np.where(distance < 1e-2, force, 0.0)

@@ -36,9 +36,7 @@ class Iterate:
         """An interior-point method stops just short of a bound; such values are put on it."""
         controls, span = self.controls, np.abs(self.controls - model.off).max(axis=(0, 1))
         for bound in (model.lower, model.upper):
-            controls = np.where(
-                (np.abs(controls - bound) < 1e-6 * span).all(axis=1, keepdims=True), bound, controls
-            )
+            controls = np.where((np.abs(controls - bound) < 1e-6 * span).all(axis=1, keepdims=True), bound, controls)
         return Policy(self.mesh.edges, fitted(self.mesh.rule.nodes, controls), model.lower, model.upper)
 
     def resampled(self, mesh: Mesh) -> "Iterate":

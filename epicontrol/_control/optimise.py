@@ -17,6 +17,7 @@ from epicontrol._control.refine import Refiner
 from epicontrol._control.reformulation import without_slacks
 from epicontrol._control.task import Task
 from epicontrol._control.transcription import solve_on
+from epicontrol._control.variables import leans_on_rail
 from epicontrol._errors import ModelError
 from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.run import Run
@@ -76,9 +77,7 @@ def converge(task: Task, iterate: Iterate, precise: bool) -> Verified:
         iterate = _solve_precisely(task, mesh, iterate, 1.0 if mesh.softness else errors.total)
         precise = True
     raise Setback(
-        f"the check still fails on a finer mesh ({failures[-1]})"
-        if failures
-        else "refining does not converge"
+        f"the check still fails on a finer mesh ({failures[-1]})" if failures else "refining does not converge"
     )
 
 
@@ -95,13 +94,14 @@ def verify(task: Task, iterate: Iterate, errors: Estimate) -> tuple[Run | None, 
 
 
 def _solve_precisely(task: Task, mesh: Mesh, iterate: Iterate, distance: float = 1.0) -> Iterate:
-    """Solve in full, and again if an arc has shrunk to nothing or the cost has left its scale behind."""
+    """Solve in full, and again if an arc has vanished, a guard rail has acted, or the cost has left its scale."""
     accuracy = min(task.settings.tolerance / 100, _EXPLORING)
     for _ in range(_ROUNDS):
-        size = task.cost_size(iterate)
+        size, was_let_go = task.cost_size(iterate), leans_on_rail(iterate)
         iterate = solve_on(task, mesh, iterate, accuracy, distance)
         squeezed = iterate.mesh.squeezed(mesh)
-        is_settled = not squeezed.any() and task.cost_size(iterate) > 0.1 * size
+        is_held_back = (leans_on_rail(iterate) & ~was_let_go & task.survey.positive[task.system.kept]).any()
+        is_settled = not squeezed.any() and not is_held_back and task.cost_size(iterate) > 0.1 * size
         if is_settled or mesh.edges[-1] < 1e-9 * task.model.schedule.horizon:
             break
         mesh = iterate.mesh.without(squeezed)
@@ -110,16 +110,15 @@ def _solve_precisely(task: Task, mesh: Mesh, iterate: Iterate, distance: float =
 
 def _finish_by_arcs(task: Task, iterate: Iterate) -> Verified:
     """Find the arcs, optimise their switches, and look again if the minimum principle disputes them."""
-    tolerance, best, setback = task.settings.tolerance, None, None
+    tolerance, best = task.settings.tolerance, None
     for _ in range(3):
         iterate = _explore(task, iterate)
         try:
             result = converge(task, _solve_precisely(task, arcs.pinned(task, iterate), iterate), precise=True)
         except Setback as error:
-            setback, mesh = (
-                error,
-                iterate.mesh.split(1 + (arcs.levels(task, iterate) >= Shape.QUADRATIC).any(axis=1)),
-            )
+            task.settings.report(f"these arcs failed ({error})")
+            is_free = (arcs.levels(task, iterate) >= Shape.QUADRATIC).any(axis=1)
+            mesh = iterate.mesh.split(np.where(is_free, 2, 1))
         else:
             gain = best.run.objective - result.run.objective if best else np.inf
             best = result if gain > 0 or best is None else best
@@ -129,10 +128,14 @@ def _finish_by_arcs(task: Task, iterate: Iterate) -> Verified:
             iterate = result.iterate
             mesh = arcs.released(task, iterate.mesh.split(refine.parts_for_sum(disputed, tolerance, 2.0)))
         iterate = solve_on(task, mesh, iterate, _EXPLORING)
-    task.settings.report(f"no arcs found ({setback}); refining without them")
+    return _finish_without_arcs(task, iterate, best)
+
+
+def _finish_without_arcs(task: Task, iterate: Iterate, best: Verified | None) -> Verified:
+    """Resolve the switches by refinement alone. Disputed arcs are kept if this does no better."""
     free = np.where(iterate.mesh.shapes == Shape.CONSTANT, Shape.QUADRATIC, iterate.mesh.shapes)
     result = converge(task, _solve_precisely(task, replace(iterate.mesh, shapes=free), iterate), precise=True)
-    margin = tolerance * task.cost_size(result.iterate)
+    margin = task.settings.tolerance * task.cost_size(result.iterate)
     return best if best and best.run.objective <= result.run.objective + margin else result
 
 

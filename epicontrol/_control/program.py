@@ -43,9 +43,7 @@ class Linear(NamedTuple):
 def side_by_side(forms: list[Linear]) -> Linear:
     """Join arrays of forms along their last axis."""
     terms = max(form.places.shape[-1] for form in forms)
-    padded = [
-        [np.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, terms - a.shape[-1])]) for a in form] for form in forms
-    ]
+    padded = [[np.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, terms - a.shape[-1])]) for a in form] for form in forms]
     return Linear(*(np.concatenate(arrays, axis=-2) for arrays in zip(*padded)))
 
 
@@ -54,7 +52,7 @@ class _Block(NamedTuple):
     inputs: Linear
     constants: Array
     first: int
-    count: int
+    size: int
 
 
 class Program:
@@ -84,9 +82,7 @@ class Program:
     def rows(self, multipliers: Array, equal: Any) -> Array:
         """The numbers of new rows, each `<= 0` or `== 0`, given a guess of their multipliers."""
         first = sum(part.shape[1] for part in self._rows)
-        self._rows.append(
-            np.reshape(np.broadcast_arrays(multipliers, np.where(equal, 0, -np.inf), 0), (3, -1))
-        )
+        self._rows.append(np.reshape(np.broadcast_arrays(multipliers, np.where(equal, 0, -np.inf), 0), (3, -1)))
         return np.arange(first, first + multipliers.size).reshape(multipliers.shape)
 
     def add(self, rows: Any, places: Any, factors: Any) -> None:
@@ -116,10 +112,7 @@ class Program:
         values, gradient, jacobian = ca.mtimes(linear, w), ca.MX(linear[0, :].T), ca.MX(linear[1:, :])
         hessian = ca.MX(size, size)
         for block in self._blocks:
-            own, gather = (
-                _matrix(terms[:, block.first : block.first + block.count]),
-                _gather(block.inputs, size),
-            )
+            own, gather = (_matrix(terms[:, block.first : block.first + block.size]), _gather(block.inputs, size))
             kernel, at = block.kernel, _Mapped(block, ca.mtimes(gather, w))
             values += ca.mtimes(own, at.vector(kernel.value))
             if not gather.size1():
@@ -142,10 +135,7 @@ class _Mapped:
 
     def __init__(self, block: _Block, inputs: ca.MX) -> None:
         self.count = len(block.constants)
-        self.arguments = [
-            ca.reshape(inputs, block.kernel.value.numel_in(0), self.count),
-            ca.DM(block.constants.T),
-        ]
+        self.arguments = [ca.reshape(inputs, block.kernel.value.numel_in(0), self.count), ca.DM(block.constants.T)]
 
     def _call(self, function: ca.Function, weights: tuple[ca.MX, ...]) -> ca.MX:
         return function.map(self.count)(*self.arguments, *(ca.reshape(w, -1, self.count) for w in weights))
@@ -155,19 +145,13 @@ class _Mapped:
 
     def diagonal(self, function: ca.Function, *weights: ca.MX) -> ca.MX:
         pattern = ca.kron(ca.Sparsity.diag(self.count), function.sparsity_out(0))
-        return (
-            ca.sparsity_cast(self._call(function, weights), pattern)
-            if pattern.nnz()
-            else ca.MX(*pattern.shape)
-        )
+        return ca.sparsity_cast(self._call(function, weights), pattern) if pattern.nnz() else ca.MX(*pattern.shape)
 
 
 def _gather(forms: Linear, size: int) -> ca.DM:
     count, terms = int(np.prod(forms.places.shape[:-1])), forms.places.shape[-1]
     rows = np.repeat(np.arange(count), terms)
-    return _matrix(
-        sparse.csc_array((forms.weights.ravel(), (rows, forms.places.ravel())), shape=(count, size))
-    )
+    return _matrix(sparse.csc_array((forms.weights.ravel(), (rows, forms.places.ravel())), shape=(count, size)))
 
 
 def _matrix(matrix: sparse.sparray) -> ca.DM:

@@ -38,16 +38,12 @@ class Refiner:
     def is_satisfied(self, iterate: Iterate, errors: Estimate) -> bool:
         """Whether the check is worth its time. Errors of the cost partly cancel, so it may pass early."""
         is_close = errors.cost.sum() <= 3 * self.tolerance and errors.violation.max() <= self.tolerance
-        return (
-            is_close and iterate.mesh.softness <= _SHARP and self._for_optimality(iterate, errors).max() == 1
-        )
+        return is_close and iterate.mesh.softness <= _SHARP and self._for_optimality(iterate, errors).max() == 1
 
     def next_mesh(self, iterate: Iterate, errors: Estimate, precise: bool) -> Mesh:
         mesh, for_optimality = iterate.mesh, self._for_optimality(iterate, errors)
         for_cost = parts_for_sum(errors.cost, self.tolerance, _orders(self.task, iterate))
-        parts = np.max(
-            [for_optimality, for_cost, parts_for_each(errors.violation, self.tolerance / 2, 3.0)], axis=0
-        )
+        parts = np.max([for_optimality, for_cost, parts_for_each(errors.violation, self.tolerance / 2, 3.0)], axis=0)
         is_comparable = precise and for_optimality.max() > 1 and errors.total < _NOISE
         self._cost_before = iterate.objective if is_comparable else None
         if mesh.softness > _SHARP / 1000:
@@ -88,13 +84,9 @@ def _orders(task: Task, iterate: Iterate) -> Array:
     model, span = task.model, 1e-4 * task.control_sizes(iterate)
     on_bound = (iterate.controls < model.lower + span) | (iterate.controls > model.upper - span)
     binding = np.pad(task.binding(iterate), ((1, 1), (0, 0)), mode="edge")
-    sets_in = np.hstack(
-        [on_bound.any(axis=1) & ~on_bound.all(axis=1), binding[1:-1] & ~(binding[:-2] & binding[2:])]
-    )
+    sets_in = np.hstack([on_bound.any(axis=1) & ~on_bound.all(axis=1), binding[1:-1] & ~(binding[:-2] & binding[2:])])
     return np.where(
-        sets_in.any(axis=1),
-        3.0,
-        np.where(binding[1:-1].any(axis=1), 4.0, max(2.0 * iterate.mesh.degree - 2, 1)),
+        sets_in.any(axis=1), 3.0, np.where(binding[1:-1].any(axis=1), 4.0, max(2.0 * iterate.mesh.degree - 2, 1))
     )
 
 

@@ -26,12 +26,8 @@ def optimiser_model(equations: Equations, relaxed: bool = False) -> Model:
     """
     model = Model(_Slacks(equations).equations(relaxed))
     leaky = [name for name, leaks in zip(model.states, model.compartments & ~model.positive) if leaks]
-    implied = {
-        IMPLIED + name: Constraint(reference(name), ">=", number(0), True, f"{name} >= 0") for name in leaky
-    }
-    return (
-        Model(replace(model.equations, constraints=implied | model.equations.constraints)) if leaky else model
-    )
+    implied = {IMPLIED + name: Constraint(reference(name), ">=", number(0), True, f"{name} >= 0") for name in leaky}
+    return Model(replace(model.equations, constraints=implied | model.equations.constraints)) if leaky else model
 
 
 def slacks(model: Model) -> Array:
@@ -44,9 +40,7 @@ def true_integrator(model: Model) -> Integrator:
     true = copy.copy(model)
     for place in reversed(np.flatnonzero(slacks(model)).tolist()):
         slack = model.u[place]
-        tight = ca.fmax(
-            ca.substitute(model.path.excess[model.path.names.index(model.controls[place])], slack, 0), 0
-        )
+        tight = ca.fmax(ca.substitute(model.path.excess[model.path.names.index(model.controls[place])], slack, 0), 0)
         true.rate, true.integrands = ca.substitute([true.rate, true.integrands], [slack], [tight])
     return Integrator(true)
 
@@ -74,14 +68,9 @@ class _Slacks:
 
     def equations(self, relaxed: bool) -> Equations:
         old = self.original = self._relaxed_dynamics() if relaxed else self.original
-        terms = {
-            name: self._lifted(node, -1 if old.maximize else 1, False) for name, node in old.terms.items()
-        }
+        terms = {name: self._lifted(node, -1 if old.maximize else 1, False) for name, node in old.terms.items()}
         return replace(
-            old,
-            terms=terms,
-            controls=old.controls | self.controls,
-            constraints=self.constraints | old.constraints,
+            old, terms=terms, controls=old.controls | self.controls, constraints=self.constraints | old.constraints
         )
 
     def _relaxed_dynamics(self) -> Equations:
@@ -109,11 +98,7 @@ class _Slacks:
             return lifted if len(self.controls) > count else node
         if node.op in ("integral", "neg"):
             return node._replace(
-                args=(
-                    self._lifted(
-                        node.args[0], -sign if node.op == "neg" else sign, inside or node.op == "integral"
-                    ),
-                )
+                args=(self._lifted(node.args[0], -sign if node.op == "neg" else sign, inside or node.op == "integral"),)
             )
         if node.op == "chain":
             return node._replace(
@@ -167,7 +152,5 @@ class _Slacks:
         name = f"{IMPLIED}slack {len(self.controls)}"
         excess = Node("chain", (b, a) if node.op == "min" else (a, b), ("-",))
         self.controls[name] = Control(number(0), None, number(0), None, None, None, "")
-        self.constraints[name] = Constraint(
-            Node("chain", (excess, reference(name)), ("-",)), "<=", number(0), True, ""
-        )
+        self.constraints[name] = Constraint(Node("chain", (excess, reference(name)), ("-",)), "<=", number(0), True, "")
         return Node("chain", (b, reference(name)), ("-" if node.op == "min" else "+",))

@@ -31,9 +31,7 @@ def optima_from(task: Task, starts: list[Run], exhaustive: bool) -> list[Verifie
     sketches, found, setback = list[Iterate](), list[Verified](), Setback("no start")
     for run in starts:
         # A start that is given up too soon may have led to the best optimum.
-        for density in (
-            (1, 3) if len(starts) > 1 and task.density == 1 and task.survey.probe(run).is_feasible else (1,)
-        ):
+        for density in (1, 3) if len(starts) > 1 and task.density == 1 and task.survey.probe(run).is_feasible else (1,):
             try:
                 sketches.append(sketch(task, run, density))
                 break
@@ -72,18 +70,18 @@ def _alike(task: Task, one: Iterate, other: Iterate) -> bool:
 
 def _at_best(task: Task, iterate: Iterate) -> float:
     errors = estimate(task, iterate)
-    return iterate.objective - min(
-        _CLOSE + float(errors.cost.sum() + errors.gap.sum()), 0.3
-    ) * task.cost_size(iterate)
+    return iterate.objective - min(_CLOSE + float(errors.cost.sum() + errors.gap.sum()), 0.3) * task.cost_size(iterate)
 
 
 def _require_credible(task: Task, result: Verified) -> None:
     """Refuse an optimum that a constant policy beats, or that rests on a jump the optimiser cannot see."""
     margin = max(1e-4, 10 * task.settings.tolerance) * task.cost_size(result.iterate)
-    for probe in task.survey.probes:
-        if probe.is_feasible and probe.run.objective < result.run.objective - margin:
-            if Run(task.survey.integrator, probe.run.policy).objective < result.run.objective - margin:
-                raise Setback("the optimum found is only local, since a constant policy costs less")
+    rivals = [p.run for p in task.survey.probes if p.is_feasible and p.run.objective < result.run.objective - margin]
+    # A rough run can miss a narrow peak, so each rival is confirmed at full accuracy.
+    for rival in (task.survey.probe(Run(task.survey.integrator, run.policy)) for run in rivals):
+        if rival.is_feasible and rival.run.objective < result.run.objective - margin:
+            raise Setback("the optimum found is only local, since a constant policy costs less")
+    result.run.require_nonnegative()
     model = task.model
     branches = model.compile(model.state_conditions)(*result.run.samples)[0]
     if (branches != branches[0]).any():

@@ -51,9 +51,7 @@ class Solution(Trajectory):
     def _adjoint(self) -> tuple[pd.DataFrame, dict[str, float]]:
         policy, plain = self._findings.policy, optimiser_model(self.problem._equations)
         is_relaxed = len(policy.lower) > len(plain.controls)
-        run = Run(
-            true_integrator(optimiser_model(self.problem._equations, True) if is_relaxed else plain), policy
-        )
+        run = Run(true_integrator(optimiser_model(self.problem._equations, True) if is_relaxed else plain), policy)
         equations = run.model.equations
         model = Model(equations, free=list(equations.values))
         adjoint = Adjoint(model, run, self._findings.forcing, self._grid.to_numpy())
@@ -74,21 +72,14 @@ class Solution(Trajectory):
     @cached_property
     def switching_times(self) -> dict[str, list[float]]:
         """For each control, when it jumps, reaches a bound or leaves one."""
-        return {
-            name: switching_times(self._policy, j) for j, name in enumerate(self.problem._equations.controls)
-        }
+        return {name: switching_times(self._policy, j) for j, name in enumerate(self.problem._equations.controls)}
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        sensitivities = pd.Series(self.sensitivities, name="sensitivity", dtype=float).rename_axis(
-            "parameter"
-        )
+        sensitivities = pd.Series(self.sensitivities, name="sensitivity", dtype=float).rename_axis("parameter")
         return super()._tables() | {"costates": self.costates, "sensitivities": sensitivities.to_frame()}
 
     def _summary(self) -> dict[str, Any]:
-        found = {
-            key: getattr(self, key)
-            for key in ("shadow_prices", "switching_times", "local_optima", "warnings")
-        }
+        found = {key: getattr(self, key) for key in ("shadow_prices", "switching_times", "local_optima", "warnings")}
         return super()._summary() | {"check": asdict(self.check), **found}
 
     def _record(self) -> dict[str, Any]:
@@ -113,16 +104,12 @@ def solution_from(problem: Problem, optima: list[Verified], tolerance: float, re
     times = mesh.times(mesh.rule.points)
     masses = multipliers.ceilings.reshape(times.size, -1)
     phases = np.repeat(mesh.middles, times.shape[1])
-    forcing = Forcing(
-        times.ravel(), phases, masses, multipliers.objectives, multipliers.overall, multipliers.totals
-    )
+    forcing = Forcing(times.ravel(), phases, masses, multipliers.objectives, multipliers.overall, multipliers.totals)
     costs = distinct_costs(optima, tolerance)
     notes = growth_warning(best.run)
     if report_all and len(costs) > 1:
         listed = ", ".join(f"{cost:.6g}" for cost in costs)
-        notes.append(
-            f"the starts reached {len(costs)} different local optima, with costs {listed}; this is the best"
-        )
+        notes.append(f"the starts reached {len(costs)} different local optima, with costs {listed}; this is the best")
     findings = _Findings(best.check, shadow_prices(best), costs, notes, tolerance, forcing, best.run.policy)
     return Solution(problem, best.policy, findings, None if slacks(best.run.model).any() else best.run)
 
@@ -131,15 +118,11 @@ def shadow_prices(optimum: Verified) -> dict[str, float]:
     model, multipliers = optimum.run.model, optimum.iterate.multipliers
     assert multipliers
     prices = dict(
-        zip(
-            model.path.names, model.path.sign * multipliers.ceilings.sum(axis=(0, 1))[: len(model.path.names)]
-        )
+        zip(model.path.names, model.path.sign * multipliers.ceilings.sum(axis=(0, 1))[: len(model.path.names)])
     )
     prices |= zip(model.overall.names, model.overall.sign * multipliers.overall)
     return {
-        name: float(-model.sense * prices[name])
-        for name in model.equations.constraints
-        if not name.startswith(IMPLIED)
+        name: float(-model.sense * prices[name]) for name in model.equations.constraints if not name.startswith(IMPLIED)
     }
 
 

@@ -62,16 +62,10 @@ class Survey:
         if len(runs) < 2 or model.equations.constraints or not is_one_scan:
             return False
         arguments = column([model.integrands, model.finals, model.peaks])
-        spending = ~involves(
-            model.terms, model.totals[np.flatnonzero(involves(arguments, model.x)).tolist(), 0]
-        )
+        spending = ~involves(model.terms, model.totals[np.flatnonzero(involves(arguments, model.x)).tolist(), 0])
         terms = model.sense * np.array([run.outcome[0] for run in runs])
         spent = terms[:, spending].sum(axis=1)
-        return (
-            (terms >= 0).all()
-            and (np.diff(spent) > 0).all()
-            and spent[-1] > min(run.objective for run in runs)
-        )
+        return (terms >= 0).all() and (np.diff(spent) > 0).all() and spent[-1] > min(run.objective for run in runs)
 
     @property
     def _goes_both_ways(self) -> Array:
@@ -93,10 +87,7 @@ class Survey:
         times = np.linspace(edges[:-1], edges[1:], 9, axis=1).ravel()
         points = run.at(times - 1e-9 * np.tile(np.arange(9) == 8, len(levels)) * times)
         for place in np.flatnonzero(slacks(model)):
-            needed = (
-                model.instant(*points)[4][:, model.path.names.index(model.controls[place])]
-                + points.u[:, place]
-            )
+            needed = model.instant(*points)[4][:, model.path.names.index(model.controls[place])] + points.u[:, place]
             needed = needed.reshape(-1, 9)
             levels[:, place] = (
                 needed.max(axis=1) + 0.1 * np.ptp(needed, axis=1) + 1e-4 * np.abs(needed).max(axis=1)
@@ -109,22 +100,16 @@ class Survey:
     def levels(self, effort: Array | float) -> Array:
         """Each control at a share of the way from off to its far bound; geometrically if there is none."""
         model = self.model
-        far = (
-            np.where(model.upper - model.off >= model.off - model.lower, model.upper, model.lower) - model.off
-        )
+        far = np.where(model.upper - model.off >= model.off - model.lower, model.upper, model.lower) - model.off
         unbounded = np.sign(far) * _UNBOUNDED ** (2 * np.sqrt(effort) - 1) * (np.asarray(effort) > 0)
         return np.clip(
-            model.off + np.where(np.isinf(far), unbounded, np.nan_to_num(far) * effort),
-            model.lower,
-            model.upper,
+            model.off + np.where(np.isinf(far), unbounded, np.nan_to_num(far) * effort), model.lower, model.upper
         )
 
     def mirrored(self, levels: Array) -> Array:
         """The same distance from off in the other direction, for controls that can go both ways."""
         model = self.model
-        return np.where(
-            self._goes_both_ways, np.clip(2 * model.off - levels, model.lower, model.upper), levels
-        )
+        return np.where(self._goes_both_ways, np.clip(2 * model.off - levels, model.lower, model.upper), levels)
 
     def _policies(self) -> Iterator[Policy]:
         model, schedule = self.model, self.model.schedule
@@ -152,6 +137,12 @@ class Survey:
         cheapest = min(probes, key=lambda probe: probe.run.objective)
         is_worth_it = 0 < cheapest.run.objective < 0.5 * valleys[0].run.objective and self.model.overall.names
         return valleys + [cheapest] if is_worth_it and cheapest not in valleys else valleys
+
+    @cached_property
+    def positive(self) -> Array:
+        """The states that the model's own test takes to stay positive, and that no run shows otherwise."""
+        lowest = np.min([run.samples.x.min(axis=0) for run in self.runs], axis=0)
+        return self.model.positive & (lowest >= -1e-6 * self.natural_sizes)
 
     @cached_property
     def natural_sizes(self) -> Array:

@@ -21,15 +21,11 @@ def switching_times(policy: Policy, control: int) -> list[float]:
     if span <= 1e-6 * np.abs(values).max():
         return []
     is_stepwise = not policy.coefficients[:, 1:, control].any()
-    found = list(
-        policy.edges[1:-1][np.abs(policy.jumps()[:, control]) > (_ON_BOUND if is_stepwise else _JUMP) * span]
-    )
+    found = list(policy.edges[1:-1][np.abs(policy.jumps()[:, control]) > (_ON_BOUND if is_stepwise else _JUMP) * span])
     for bound in (policy.lower[control], policy.upper[control]):
 
         def clearance(time: float, piece: int, bound: float = bound) -> float:
-            return float(
-                abs(policy.at(np.array([time]), np.array([piece]))[0, control] - bound) - _ON_BOUND * span
-            )
+            return float(abs(policy.at(np.array([time]), np.array([piece]))[0, control] - bound) - _ON_BOUND * span)
 
         distance = np.abs(values - bound)
         is_free = distance > _ON_BOUND * span
@@ -42,7 +38,5 @@ def switching_times(policy: Policy, control: int) -> list[float]:
                         if inside
                         else times[before]
                     )
-    found = np.unique(
-        [time for time in found if 1e-4 < time / policy.end < 1 - 1e-4 or time in policy.edges[1:-1]]
-    )
-    return found[np.diff(found, prepend=-np.inf) > 1e-6 * policy.end].tolist()
+    inner = np.unique([time for time in found if 1e-4 < time / policy.end < 1 - 1e-4 or time in policy.edges[1:-1]])
+    return inner[np.diff(inner, prepend=-np.inf) > 1e-6 * policy.end].tolist()

@@ -18,9 +18,7 @@ class System:
         self.model = model = survey.model
         self.kept = np.flatnonzero(model.relevant) if model.relevant.any() else np.arange(len(model.states))
         chains = chains_of_transmission(survey, self.kept)
-        chained = np.isin(
-            np.arange(len(self.kept)), np.concatenate([[], *(chain.members for chain in chains)])
-        )
+        chained = np.isin(np.arange(len(self.kept)), np.concatenate([[], *(chain.members for chain in chains)]))
         sizes = np.where(chained & use_logs, survey.natural_sizes[self.kept], survey.state_sizes[self.kept])
         self.coordinates = Coordinates(sizes, chains if use_logs else [])
         # Without logarithms, a bound keeps the optimiser from curing an outbreak with negative infections.
@@ -69,8 +67,7 @@ class System:
         push = ca.gradient(ca.dot(prices, self.ceilings), u)
         curvature = ca.diag(ca.jacobian(slope + push, u))
         return Compiled(
-            [*self.inputs, costates, weights, prices],
-            [self.rate, running, self.ceilings, slope, curvature, push],
+            [*self.inputs, costates, weights, prices], [self.rate, running, self.ceilings, slope, curvature, push]
         )
 
     def kernel(self, name: str, moving: bool) -> Kernel:
@@ -78,9 +75,7 @@ class System:
         if (name, moving) not in self._kernels:
             t, y, u, constants = self.inputs
             step = ca.SX.sym("step")
-            output = (
-                step * column([self.rate, self.integrands]) if name == "dynamics" else getattr(self, name)
-            )
+            output = step * column([self.rate, self.integrands]) if name == "dynamics" else getattr(self, name)
             inputs = ([y, u, t, step], [constants]) if moving else ([y, u], [t, step, constants])
             self._kernels[name, moving] = Kernel(column(inputs[0]), column(inputs[1]), output)
         return self._kernels[name, moving]

@@ -50,28 +50,19 @@ class Task:
 
     def control_sizes(self, iterate: Iterate) -> Array:
         """A control's range, unless that is far wider than what the optimiser uses of it."""
-        span, used = (
-            self.model.upper - self.model.lower,
-            np.abs(iterate.controls - self.model.off).max(axis=(0, 1)),
-        )
+        span, used = (self.model.upper - self.model.lower, np.abs(iterate.controls - self.model.off).max(axis=(0, 1)))
         fallback = np.where(np.isfinite(span) & (span > 0), span, 1.0)
-        sizes = np.where(
-            used > 1e-9 * fallback, np.minimum(span, np.where(np.isfinite(span), 100, 1) * used), fallback
-        )
+        sizes = np.where(used > 1e-9 * fallback, np.minimum(span, np.where(np.isfinite(span), 100, 1) * used), fallback)
         # A slack that rests at zero has no size of its own; its constraint has.
         for place in np.flatnonzero(slacks(self.model)):
-            sizes[place] = self.survey.constraint_sizes[0][
-                self.model.path.names.index(self.model.controls[place])
-            ]
+            sizes[place] = self.survey.constraint_sizes[0][self.model.path.names.index(self.model.controls[place])]
         return sizes
 
     def total_sizes(self, iterate: Iterate) -> Array:
         return np.maximum(np.abs(iterate.totals), 1e-6 * self.survey.total_sizes)
 
     def ceiling_sizes(self, iterate: Iterate) -> Array:
-        return np.concatenate(
-            [self.survey.constraint_sizes[0], self.model.split_totals(self.total_sizes(iterate))[2]]
-        )
+        return np.concatenate([self.survey.constraint_sizes[0], self.model.split_totals(self.total_sizes(iterate))[2]])
 
     def binding(self, iterate: Iterate) -> Array:
         """Whether each ceiling binds somewhere in each interval."""

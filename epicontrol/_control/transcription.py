@@ -10,6 +10,7 @@ from epicontrol._control.ipopt import Answer, Unbounded, run_ipopt
 from epicontrol._control.iterate import Iterate, Multipliers
 from epicontrol._control.mesh import SQUEEZE, Edge, Mesh
 from epicontrol._control.program import Linear, Program, side_by_side
+from epicontrol._control.reformulation import slacks
 from epicontrol._control.task import Task
 from epicontrol._control.variables import declare_controls, declare_states, declare_timing
 from epicontrol._errors import SolveError
@@ -27,11 +28,9 @@ def solve_on(task: Task, mesh: Mesh, guess: Iterate, accuracy: float, distance: 
         guess = guess.resampled(mesh)
     transcription = _Transcription(task, guess)
     try:
-        answer = run_ipopt(
-            transcription.program, task.settings, accuracy, distance if guess.multipliers else None
-        )
+        answer = run_ipopt(transcription.program, task.settings, accuracy, distance if guess.multipliers else None)
     except Unbounded as error:
-        if np.isfinite(task.model.upper - task.model.lower).all():
+        if np.isfinite(task.model.upper - task.model.lower)[~slacks(task.model)].all():
             raise
         raise SolveError(f"{error}; give every control a min and a max, or a cost") from None
     task.work += answer.iterations * len(mesh)
@@ -52,12 +51,8 @@ class _Transcription:
         self.timing = declare_timing(program, task, guess)
         self.total_sizes = task.total_sizes(guess)
         self.totals = np.full(len(guess.totals), -1)
-        self.totals[self.system.explicit] = program.variables(
-            (guess.totals / self.total_sizes)[self.system.explicit]
-        )
-        self.worst = program.variables(
-            np.full(int(self.model.objectives.numel() > 1), guess.objective / self.unit)
-        )
+        self.totals[self.system.explicit] = program.variables((guess.totals / self.total_sizes)[self.system.explicit])
+        self.worst = program.variables(np.full(int(self.model.objectives.numel() > 1), guess.objective / self.unit))
         self.one = program.variables(np.ones(1), 1.0, 1.0)
         self._prepare_points()
         rates, integrands = np.split(self._block("dynamics", np.s_[:, 1:]), [len(self.system.kept)], axis=-1)
@@ -79,9 +74,7 @@ class _Transcription:
         self.inputs = side_by_side([self.states, self.controls, *[self.timing] * self.moving])
         timing = [] if self.moving else [mesh.times(mesh.rule.points)[..., None], mesh.lengths[:, None, None]]
         parts = [*timing, self.task.constants(mesh)[:, None]]
-        self.constants = np.concatenate(
-            [np.broadcast_to(part, (*shape, part.shape[-1])) for part in parts], -1
-        )
+        self.constants = np.concatenate([np.broadcast_to(part, (*shape, part.shape[-1])) for part in parts], -1)
 
     def _block(self, name: str, where: Any) -> Array:
         constants = self.constants[where]
@@ -92,13 +85,9 @@ class _Transcription:
     def _add_defects(self, rates: Array) -> None:
         """At each node, the slope of each state's polynomial equals its rate."""
         program, rule = self.program, self.mesh.rule
-        self.defects = program.rows(
-            self.known.costates[:, 1:] * rule.weights[:, None] / self.unit, equal=True
-        )
+        self.defects = program.rows(self.known.costates[:, 1:] * rule.weights[:, None] / self.unit, equal=True)
         program.add(self.defects, rates, 1.0)
-        program.add(
-            self.defects[:, :, None], self.states.places[:, None, ..., 0], -rule.derivative[..., None]
-        )
+        program.add(self.defects[:, :, None], self.states.places[:, None, ..., 0], -rule.derivative[..., None])
 
     def _keep_knots_in_order(self) -> None:
         mesh = self.mesh
@@ -121,9 +110,7 @@ class _Transcription:
         self.ceilings = program.rows(np.where(equal, known, known.clip(0)) * sizes / self.unit, equal)
         if self.ceilings.size:
             values = self._block("ceilings", np.s_[:, :])
-            program.add(
-                self.ceilings[:, None], values[interval, :, ceiling], weights[self.imposed] / sizes[:, None]
-            )
+            program.add(self.ceilings[:, None], values[interval, :, ceiling], weights[self.imposed] / sizes[:, None])
             peaks = self.model.split_totals(self.totals)[2]
             program.add(self.ceilings[ceiling >= paths], peaks[ceiling[ceiling >= paths] - paths], -1.0)
 
@@ -143,9 +130,7 @@ class _Transcription:
         inputs = Linear(self.totals[None, explicit, None], self.total_sizes[None, explicit, None])
         program.add(rows, program.block(kernel, inputs, np.empty((1, 0)))[0], 1 / sizes)
         weights = self.mesh.rule.weights
-        parts = [(integrands[..., i], weights) for i in range(integrands.shape[-1])] + [
-            (f, 1.0) for f in finals
-        ]
+        parts = [(integrands[..., i], weights) for i in range(integrands.shape[-1])] + [(f, 1.0) for f in finals]
         for total, (places, factors) in enumerate(parts):
             for row in np.flatnonzero(matrix[:, total]):
                 program.add(rows[row], places, factors * matrix[row, total] / sizes[row])
@@ -176,9 +161,7 @@ class _Transcription:
             part.reshape(count, -1)
             for part in (mesh.times(mesh.rule.nodes), iterate.coordinates[:, 1:], iterate.controls)
         ]
-        integrands, finals = self.system.summands(
-            *nodes, np.repeat(self.task.constants(mesh), mesh.degree, axis=0)
-        )
+        integrands, finals = self.system.summands(*nodes, np.repeat(self.task.constants(mesh), mesh.degree, axis=0))
         integrals = np.outer(mesh.lengths, mesh.rule.weights).ravel() @ integrands
         return np.concatenate([integrals, finals[-1], np.zeros(self.model.peaks.numel())])
 
@@ -188,19 +171,12 @@ class _Transcription:
         at_left = -np.einsum("i,kis->ks", rule.weights * rule.derivative[:, 0], at_nodes)
         ceilings = np.zeros(self.imposed.shape)
         ceilings[self.imposed] = of_row[self.ceilings] * self.unit / self.ceiling_sizes
-        masses = [
-            np.einsum("kcr,kcrp->kpc", ceilings, w) for w in (self.ceiling_weights, self.ceiling_places)
-        ]
+        masses = [np.einsum("kcr,kcrp->kpc", ceilings, w) for w in (self.ceiling_weights, self.ceiling_places)]
         objectives, overall = (
             of_row[self.objectives],
             of_row[self.overall] * self.unit / self.task.survey.constraint_sizes[1],
         )
         weights = np.concatenate([objectives, overall]) @ self.model.outer_gradient(totals)
         return Multipliers(
-            np.concatenate([at_left[:, None], at_nodes], axis=1),
-            masses[0],
-            masses[1],
-            objectives,
-            overall,
-            weights,
+            np.concatenate([at_left[:, None], at_nodes], axis=1), masses[0], masses[1], objectives, overall, weights
         )

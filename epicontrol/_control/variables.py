@@ -26,14 +26,19 @@ def declare_states(program: Program, task: Task, guess: Iterate) -> Linear:
 def _guard_rails(task: Task, guess: Iterate) -> tuple[Array, Array]:
     """Bounds that no true solution touches. They keep early Newton steps out of regions with no way back."""
     system = task.system
-    lower = np.where(task.model.positive[system.kept], np.where(system.nonnegative, 0.0, -_SLACK), -np.inf)
+    lower = np.where(task.survey.positive[system.kept], np.where(system.nonnegative, 0.0, -_SLACK), -np.inf)
     upper = np.full(len(lower), np.inf)
     for (logarithm, *shares), weights, offset in system.coordinates.chains:
         lower[logarithm] = np.log((1 - _SLACK) * offset) if offset else -np.inf
         upper[shares] = (1 + _SLACK) / weights[1:]
         if guess.multipliers is None:
             upper[logarithm] = max(guess.coordinates[..., logarithm].max(), 0) + 5
-    return lower, upper
+    # A state that leans on its rail may truly go negative, so it is let go.
+    return np.where(leans_on_rail(guess) & (lower == -_SLACK), -np.inf, lower), upper
+
+
+def leans_on_rail(iterate: Iterate) -> Array:
+    return iterate.coordinates.min(axis=(0, 1)) < -0.99 * _SLACK
 
 
 def declare_controls(program: Program, task: Task, guess: Iterate) -> Linear:
@@ -52,9 +57,7 @@ def declare_controls(program: Program, task: Task, guess: Iterate) -> Linear:
                 periods = model.schedule.windows[control].period(mesh.middles[chosen])
                 _, first, owner = np.unique(periods, return_index=True, return_inverse=True)
                 values = values[first]
-            bounds = {Shape.OFF: (off, off), Shape.LOWER: (low, low), Shape.UPPER: (high, high)}.get(
-                shape, (low, high)
-            )
+            bounds = {Shape.OFF: (off, off), Shape.LOWER: (low, low), Shape.UPPER: (high, high)}.get(shape, (low, high))
             own = program.variables(values / size, bounds[0] / size, bounds[1] / size)
             places[chosen, :, control, : basis.shape[1]] = own[owner, None]
             weights[chosen, :, control, : basis.shape[1]] = size * basis
@@ -72,6 +75,4 @@ def declare_timing(program: Program, task: Task, guess: Iterate) -> Linear:
     along = (mesh.times(mesh.rule.points) - times[arc, None]) / span
     share = np.broadcast_to(mesh.lengths[:, None] / span, along.shape)
     weights = end * np.stack([np.stack([1 - along, along], -1), np.stack([-share, share], -1)], -2)
-    return Linear(
-        np.broadcast_to(np.stack([knots[arc], knots[arc + 1]], -1)[:, None, None], weights.shape), weights
-    )
+    return Linear(np.broadcast_to(np.stack([knots[arc], knots[arc + 1]], -1)[:, None, None], weights.shape), weights)

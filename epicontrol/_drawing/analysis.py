@@ -1,5 +1,7 @@
 """Bifurcation diagrams and phase portraits."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -8,7 +10,10 @@ from matplotlib.lines import Line2D
 from epicontrol._drawing.style import COLOURS, GREY, one_panel
 from epicontrol._model.pointwise import Array
 
-_STABILITY = {True: ("stable", COLOURS[0], "-"), False: ("unstable", COLOURS[1], "--")}
+_STABILITY: dict[bool, tuple[str, str, Any]] = {
+    True: ("stable", COLOURS[0], "-"),
+    False: ("unstable", COLOURS[1], "--"),
+}
 
 
 def draw_branches(points: pd.DataFrame, x: str, y: str, ax: Axes | None) -> Axes:
@@ -30,16 +35,10 @@ def draw_branches(points: pd.DataFrame, x: str, y: str, ax: Axes | None) -> Axes
 
 
 def draw_orbits(
-    orbits: list[Array],
-    own: Array | None,
-    marks: list[tuple[Array, bool]],
-    names: tuple[str, str],
-    ax: Axes | None,
+    orbits: list[Array], own: Array | None, marks: list[tuple[Array, bool]], names: tuple[str, str], ax: Axes | None
 ) -> Axes:
     ax = one_panel(ax, *names)
-    span = np.maximum(
-        np.ptp(np.vstack([*orbits, *([] if own is None else [own]), np.zeros((1, 2))]), axis=0), 1e-300
-    )
+    span = np.maximum(np.ptp(np.vstack([*orbits, *([] if own is None else [own]), np.zeros((1, 2))]), axis=0), 1e-300)
     for orbit in orbits:
         _draw_orbit(ax, orbit, span, GREY, 0.7, "")
     if own is not None:
@@ -47,7 +46,8 @@ def draw_orbits(
     for stable in (True, False):
         if chosen := [point for point, is_stable in marks if is_stable == stable]:
             fill, label = ("black" if stable else "white"), f"{_STABILITY[stable][0]} equilibrium"
-            ax.scatter(*np.transpose(chosen), c=fill, edgecolors="black", zorder=4, label=label)
+            x, y = np.transpose(chosen)
+            ax.scatter(x, y, c=fill, edgecolors="black", zorder=4, label=label)
     ax.legend(framealpha=0.9, edgecolor="none")
     return ax
 

@@ -23,12 +23,7 @@ def draw_plane(table: pd.DataFrame, effect: str, terms: Sequence[str], ax: Axes 
     for verdict, (label, marker, colour) in _MARKS.items():
         if len(rows := table[table["dominance"] == verdict]):
             ax.scatter(
-                rows["averted"],
-                rows["cost"],
-                marker=marker,
-                color=colour,
-                label=label,
-                zorder=3 + (not verdict),
+                rows["averted"], rows["cost"], marker=marker, color=colour, label=label, zorder=3 + (not verdict)
             )
     _annotate(ax, table["averted"].to_numpy(), table["cost"].to_numpy(), list(table["strategy"]))
     ax.legend(frameon=False, loc="upper left")
@@ -53,16 +48,13 @@ def _annotate(ax: Axes, x: np.ndarray, y: np.ndarray, labels: list[str]) -> None
         blocks.setdefault(next(near, point), []).append(literal(label))
     for first, lines in blocks.items():
         right, high = places[first] > 0.6
-        offset, alignment = (
-            (-9 if right else 7, 3),
-            {"ha": "right" if right else "left", "va": "top" if high else "bottom"},
-        )
         ax.annotate(
             "\n".join(reversed(lines)),
             (x[first], y[first]),
-            xytext=offset,
+            xytext=(-9 if right else 7, 3),
             textcoords="offset points",
             fontsize=8,
             bbox={"color": "white", "alpha": 0.8, "pad": 1},
-            **alignment,
+            ha="right" if right else "left",
+            va="top" if high else "bottom",
         )

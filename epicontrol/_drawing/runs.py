@@ -7,15 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epicontrol._drawing.style import (
-    NO_CONTROL,
-    dressed,
-    line_style,
-    literal,
-    panels,
-    shared_legend,
-    time_label,
-)
+from epicontrol._drawing.style import NO_CONTROL, dressed, line_style, literal, panels, shared_legend, time_label
 from epicontrol._errors import unknown
 from epicontrol._problem.groups import base_name
 from epicontrol._problem.problem import Problem
@@ -24,10 +16,7 @@ _MOST_STATES = 8
 
 
 def draw_runs(
-    problem: Problem,
-    runs: Mapping[str, pd.DataFrame],
-    names: Sequence[str] | str | None,
-    figure: Figure | None,
+    problem: Problem, runs: Mapping[str, pd.DataFrame], names: Sequence[str] | str | None, figure: Figure | None
 ) -> Figure:
     """A panel for each state and control, with a line for each run. Grouped states are summed."""
     equations = problem._equations
@@ -44,9 +33,7 @@ def draw_runs(
     for name in plain:
         label = equations.controls[name].label
         curves = {run: table[name] for run, table in runs.items()}
-        draw_curves(
-            next(remaining), curves, time, literal(f"{name}: {label}" if label else f"{name} (control)")
-        )
+        draw_curves(next(remaining), curves, time, literal(f"{name}: {label}" if label else f"{name} (control)"))
     for name, label in maps:
         _draw_map(next(remaining), runs[label], name, time, label if len(maps) > len(grouped) else "")
     if len(runs) > 1:
@@ -82,9 +69,7 @@ def _draw_map(ax: Axes, table: pd.DataFrame, name: str, time: str, title: str) -
     values = table[columns].to_numpy().T[:, :-1]
     mesh = ax.pcolormesh(table.index, np.arange(len(columns) + 1), values, cmap="cividis", rasterized=True)
     step = max(len(columns) // 8, 1) + (len(columns) % 8 > 0) * (len(columns) > 8)
-    ax.set_yticks(
-        np.arange(len(columns))[::step] + 0.5, [literal(c[len(name) + 1 : -1]) for c in columns[::step]]
-    )
+    ax.set_yticks(np.arange(len(columns))[::step] + 0.5, [literal(c[len(name) + 1 : -1]) for c in columns[::step]])
     ax.set(xlabel=time, title=literal(title))
     ax.figure.colorbar(mesh, ax=ax, label=literal(f"{name} (control)"))
 

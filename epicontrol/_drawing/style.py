@@ -29,11 +29,7 @@ def time_label(time_unit: str) -> str:
 def line_style(place: int, label: str = "") -> dict[str, Any]:
     if label == NO_CONTROL:
         return {"color": GREY, "linestyle": ":", "linewidth": 1.4, "zorder": 1.5}
-    return {
-        "color": COLOURS[place % len(COLOURS)],
-        "linestyle": DASHES[place % len(DASHES)],
-        "linewidth": 1.6,
-    }
+    return {"color": COLOURS[place % len(COLOURS)], "linestyle": DASHES[place % len(DASHES)], "linewidth": 1.6}
 
 
 def dressed(ax: Axes, x: str, y: str) -> Axes:
@@ -47,9 +43,7 @@ def dressed(ax: Axes, x: str, y: str) -> Axes:
 
 
 def one_panel(ax: Axes | None, x: str, y: str) -> Axes:
-    return dressed(
-        ax or plt.figure(figsize=(6.2, 4.3), layout="constrained").add_subplot(), literal(x), literal(y)
-    )
+    return dressed(ax or plt.figure(figsize=(6.2, 4.3), layout="constrained").add_subplot(), literal(x), literal(y))
 
 
 def panels(count: int, figure: Figure | None, title: str = "") -> tuple[Figure, list[Axes]]:

@@ -76,16 +76,12 @@ class Model:
 
     def _limits(self, at_every_instant: bool) -> Limits:
         chosen: dict[str, Constraint] = {
-            name: c
-            for name, c in self.equations.constraints.items()
-            if c.at_every_instant == at_every_instant
+            name: c for name, c in self.equations.constraints.items() if c.at_every_instant == at_every_instant
         }
         sign = np.array([-1.0 if c.relation == ">=" else 1.0 for c in chosen.values()])
         bound = self._symbols.column(c.bound for c in chosen.values())
         excess = (self._symbols.column(c.quantity for c in chosen.values()) - bound) * ca.DM(sign)
-        return Limits(
-            list(chosen), excess, bound, np.array([c.relation == "==" for c in chosen.values()], bool), sign
-        )
+        return Limits(list(chosen), excess, bound, np.array([c.relation == "==" for c in chosen.values()], bool), sign)
 
     def shifted(self, shift: Array) -> "Model":
         """The same compiled model at other values of the free parameters, which must move no jump."""
@@ -111,9 +107,7 @@ class Model:
     @cached_property
     def instant(self) -> Compiled:
         """What a run needs of each instant: rates, integrands, finals, peaks, and the path constraints."""
-        return self.compile(
-            self.rate, self.integrands, self.finals, self.peaks, self.path.excess, self.path.bound
-        )
+        return self.compile(self.rate, self.integrands, self.finals, self.peaks, self.path.excess, self.path.bound)
 
     @cached_property
     def outcome(self) -> Compiled:
@@ -127,9 +121,7 @@ class Model:
     def outer_gradient(self, totals: Array | float) -> Array:
         """The derivatives of the objectives, then of the overall constraints, with respect to the totals."""
         gradients = self.outcome.once(totals, 0.0)[4:]
-        return np.concatenate(gradients).reshape(
-            self.objectives.numel() + len(self.overall.names), self.totals.numel()
-        )
+        return np.concatenate(gradients).reshape(self.objectives.numel() + len(self.overall.names), self.totals.numel())
 
     @cached_property
     def infected(self) -> Array:
@@ -185,6 +177,7 @@ class Model:
         u = np.where(rng.random((trials, len(self.controls))) < 0.5, *ends)
         u[:2] = ends
         t = np.resize(rng.permutation(self.schedule.midpoints), trials)
+        t[1::2] = self.schedule.horizon * (np.arange(trials // 2) + rng.random(trials // 2)) / (trials // 2)
         t, u, constants = (np.repeat(a, size, axis=0) for a in (t[:, None], u, self.schedule.constants(t)))
         positive = self.x0 >= 0
         while True:

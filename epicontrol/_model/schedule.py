@@ -37,9 +37,7 @@ class Schedule:
         # Each event is a time followed by its derivatives with respect to the free parameters.
         self.ends = np.array([self._event(node) for node in equations.horizon])
         self.earliest_end, self.horizon = map(float, self.ends[:, 0])
-        events = [
-            np.pad(np.array(s.times)[:, None], ((0, 0), (0, symbols.shift.numel()))) for s in self._series
-        ]
+        events = [np.pad(np.array(s.times)[:, None], ((0, 0), (0, symbols.shift.numel()))) for s in self._series]
         self.windows = [self._window(c.start, c.stop, c.hold, events) for c in equations.controls.values()]
         for difference in symbols.time_events:
             events.append(self._roots(difference, np.concatenate([self.ends, *events])[:, 0]))
@@ -65,9 +63,7 @@ class Schedule:
     def constants(self, phases: Array, widths: Array | float = 0.0) -> Array:
         """One row of constant inputs for each piece, given a time inside it."""
         count = len(self._series)
-        rows = np.zeros(
-            (len(phases), 1 + 2 * count + self._symbols.shift.numel() + len(self._symbols.widths))
-        )
+        rows = np.zeros((len(phases), 1 + 2 * count + self._symbols.shift.numel() + len(self._symbols.widths)))
         rows[:, 0] = phases
         for place, series in enumerate(self._series):
             times, values = np.array(series.times), np.array(series.values)
@@ -82,13 +78,9 @@ class Schedule:
         time, shift = ca.SX(default) if node is None else self._symbols(node), self._symbols.shift
         if time.is_constant():
             return np.concatenate([[float(time)], np.zeros(shift.numel())])
-        return np.concatenate(
-            Compiled([shift], [time, ca.gradient(time, shift)]).once(np.zeros(shift.numel()))
-        )
+        return np.concatenate(Compiled([shift], [time, ca.gradient(time, shift)]).once(np.zeros(shift.numel())))
 
-    def _window(
-        self, start: Node | None, stop: Node | None, hold: Node | None, events: list[Array]
-    ) -> Window:
+    def _window(self, start: Node | None, stop: Node | None, hold: Node | None, events: list[Array]) -> Window:
         first, last, length = self._event(start), self._event(stop, math.inf), self._event(hold)
         first = first * (first[0] >= 0)
         periods = math.ceil((min(last[0], self.horizon) - first[0]) / length[0]) if hold else 1

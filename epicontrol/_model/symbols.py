@@ -74,9 +74,7 @@ class Symbols:
             "min": lambda a, b: ca.fmin(a, b) - self._rounding(a - b),
             "and": ca.logic_and,
             "or": ca.logic_or,
-            "if": lambda test, a, b: (
-                (a if float(test) else b) if test.is_constant() else ca.if_else(test, a, b)
-            ),
+            "if": lambda test, a, b: (a if float(test) else b) if test.is_constant() else ca.if_else(test, a, b),
             "total": self._total,
         }
 

@@ -21,13 +21,9 @@ def inline_files(data: dict[str, Any], folder: Path) -> None:
             outline = validated(Schema, {"horizon": 1, "states": {}, "groups": data.get("groups", {})})
             with located(f"{section}.{key}"):
                 if section == "series":
-                    data[section][key] = _series(
-                        validated(SeriesFile, entry), folder, data.get("time_unit", "")
-                    )
+                    data[section][key] = _series(validated(SeriesFile, entry), folder, data.get("time_unit", ""))
                 else:
-                    data[section][key] = _array(
-                        validated(File, entry), folder, key, tidy_groups(outline.groups)
-                    )
+                    data[section][key] = _array(validated(File, entry), folder, key, tidy_groups(outline.groups))
 
 
 def _open(entry: File, folder: Path) -> "Table":
@@ -46,19 +42,13 @@ def _series(entry: SeriesFile, folder: Path, time_unit: str) -> dict[str, Any]:
     rows = sorted((t, value) for t, value in zip(times, values) if not math.isnan(value))
     if not rows:
         raise table.error("the column holds no values")
-    return {
-        "times": [t for t, _ in rows],
-        "values": [v for _, v in rows],
-        "interpolation": entry.interpolation,
-    }
+    return {"times": [t for t, _ in rows], "values": [v for _, v in rows], "interpolation": entry.interpolation}
 
 
 def _array(entry: File, folder: Path, text: str, groups: Groups) -> list[Any]:
     key = parse_key(text, groups)
     if key.is_element or len(key.axes) not in (1, 2):
-        raise ProblemError(
-            "only a vector, name[group], or a matrix, name[group, group], can come from a file"
-        )
+        raise ProblemError("only a vector, name[group], or a matrix, name[group, group], can come from a file")
     table = _open(entry, folder)
     labels, rows = table.rows_labelled(groups[key.groups[0]])
     if len(key.axes) == 1:

@@ -1,6 +1,5 @@
 """From a problem's entries to its equations, checking the meaning of each entry on the way."""
 
-import graphlib
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
@@ -9,18 +8,19 @@ from epicontrol._errors import ProblemError, located, unknown
 from epicontrol._problem import limits, schema
 from epicontrol._problem.equations import Constraint, Control, Equations, Transfer
 from epicontrol._problem.evaluate import to_number
-from epicontrol._problem.groups import (
-    Bindings,
-    Key,
-    Resolver,
-    add,
-    base_name,
-    elements,
-    parse_key,
-    pick,
-    tidy_groups,
+from epicontrol._problem.groups import Bindings, Key, Resolver, add, base_name, elements, parse_key, pick, tidy_groups
+from epicontrol._problem.meaning import (
+    check_control,
+    check_instant,
+    check_overall,
+    check_series,
+    check_states,
+    constant_names,
+    first_total,
+    in_order,
+    varying_names,
 )
-from epicontrol._problem.parser import TOTALS, Node, names_in, number, parse, parse_relation, reference, walk
+from epicontrol._problem.parser import Node, names_in, number, parse, parse_relation, reference
 from epicontrol._problem.text import plain
 
 T = TypeVar("T")
@@ -42,9 +42,9 @@ def resolve_alone(equations: Equations, text: str, overall: bool) -> Node:
     flows = {base_name(part.flow) for part in equations.transfers}
     node = Resolver(equations.groups, equations.shapes, flows).resolve(parse(schema.check_quantity(text)), {})
     return (
-        _check_overall(node, _constants(equations.parameters, equations.definitions))
+        check_overall(node, constant_names(equations.parameters, equations.definitions))
         if overall
-        else _check_instant(node)
+        else check_instant(node)
     )
 
 
@@ -84,9 +84,7 @@ class _Expansion:
     def each(self, section: str, read: Callable[[Any, Bindings], T]) -> dict[str, T]:
         """Apply `read` to every element of a section. An entry for one element overrides its group's."""
         result: dict[str, T] = {}
-        for text, value in sorted(
-            getattr(self.problem, section).items(), key=lambda e: self.is_element(section, e[0])
-        ):
+        for text, value in sorted(getattr(self.problem, section).items(), key=lambda e: self.is_element(section, e[0])):
             with located(f"{section}.{text}"):
                 key = self.key(section, text)
                 self.repeats = self.size(key.groups)
@@ -116,19 +114,17 @@ class _Expansion:
 
     def instant(self, value: Any, bindings: Bindings) -> Node:
         """An expression that has a value at each instant."""
-        return _check_instant(self.tree(value, bindings))
+        return check_instant(self.tree(value, bindings))
 
     def constant(self, value: Any, bindings: Bindings) -> Node:
         node = self.instant(value, bindings)
         for name in names_in(node):
             if (home := self.sections[base_name(name)]) != "parameters":
-                raise ProblemError(
-                    f"only numbers and parameters may appear here, and '{name}' belongs to {home}"
-                )
+                raise ProblemError(f"only numbers and parameters may appear here, and '{name}' belongs to {home}")
         return node
 
     def parameters(self) -> dict[str, Node]:
-        parameters = _ordered(self.each("parameters", self.constant), "parameters")
+        parameters = in_order(self.each("parameters", self.constant), "parameters")
         for name, node in parameters.items():
             with located(f"parameters.{name}"):
                 self.values[name] = to_number(node, self.values)
@@ -139,21 +135,17 @@ class _Expansion:
         flows = self.each("flows", self.flow)
         written = self.each("definitions", self.instant)
         written |= {name: add([part.flux for part in parts]) for name, parts in flows.items()}
-        definitions = _ordered(written, "definitions and flows")
-        self.constants = _constants(parameters, definitions)
+        definitions = in_order(written, "definitions and flows")
+        self.constants = constant_names(parameters, definitions)
         horizon = self.horizon()
         equations = Equations(
             horizon=horizon,
             parameters=parameters,
             values=self.values,
-            series=self.each(
-                "series", lambda series, _: _check_series(series, to_number(horizon[1], self.values))
-            ),
+            series=self.each("series", lambda series, _: check_series(series, to_number(horizon[1], self.values))),
             states=states,
             infected=self.infected(states),
-            controls=self.each(
-                "controls", lambda control, bindings: self.control(control, bindings, horizon[1])
-            ),
+            controls=self.each("controls", lambda control, bindings: self.control(control, bindings, horizon[1])),
             definitions=definitions,
             reported=list(written),
             transfers=[part._replace(flow=name) for name, parts in flows.items() for part in parts],
@@ -164,15 +156,12 @@ class _Expansion:
             groups=self.groups,
             shapes=self.shapes,
         )
-        _check_states(equations)
+        check_states(equations)
         return equations
 
     def horizon(self) -> tuple[Node, Node]:
         with located("horizon"):
-            low, high = (
-                self.constant(self.problem.horizon.min, {}),
-                self.constant(self.problem.horizon.max, {}),
-            )
+            low, high = (self.constant(self.problem.horizon.min, {}), self.constant(self.problem.horizon.max, {}))
             if to_number(high, self.values) <= 0:
                 raise ProblemError("must be positive")
             if not 0 <= to_number(low, self.values) <= to_number(high, self.values):
@@ -212,9 +201,7 @@ class _Expansion:
         if not sources:
             raise ProblemError("`rate` is per head of `from`; a flow with no `from` needs `flux`")
         rate = self.instant(flow.rate, bindings)
-        return [
-            Transfer("", name, target, Node("chain", (rate, reference(name)), ("*",))) for name in sources
-        ]
+        return [Transfer("", name, target, Node("chain", (rate, reference(name)), ("*",))) for name in sources]
 
     def control(self, control: schema.Control, bindings: Bindings, horizon: Node) -> Control:
         nodes, values = {}, {}
@@ -223,7 +210,7 @@ class _Expansion:
                 with located(field):
                     nodes[field] = self.constant(written, bindings)
                     values[field] = to_number(nodes[field], self.values)
-        _check_control(values, to_number(horizon, self.values))
+        check_control(values, to_number(horizon, self.values))
         off = nodes.get("off") or nodes.get("min") or number(min(0, values.get("max", 0)))
         get = nodes.get
         return Control(get("min"), get("max"), off, get("hold"), get("start"), get("stop"), control.label)
@@ -232,97 +219,14 @@ class _Expansion:
         if self.problem.minimize and self.problem.maximize:
             raise ProblemError("give [minimize] or [maximize], not both; a term may carry a minus sign")
         section = "maximize" if self.problem.maximize else "minimize"
-        return self.each(
-            section, lambda value, bindings: _check_overall(self.tree(value, bindings), self.constants)
-        )
+        return self.each(section, lambda value, bindings: check_overall(self.tree(value, bindings), self.constants))
 
     def constraint(self, text: str, bindings: Bindings) -> Constraint:
         node = self.resolver.resolve(parse_relation(text), bindings, self.repeats)
-        at_every_instant = not _first_total(node)
+        at_every_instant = not first_total(node)
         if not at_every_instant:
-            _check_overall(node, self.constants)
+            check_overall(node, self.constants)
         left, right = node.args
-        if not _varying(left, self.constants) and not _first_total(left):
+        if not varying_names(left, self.constants) and not first_total(left):
             return Constraint(right, _MIRRORED[node.op], left, at_every_instant, plain(text))
         return Constraint(left, node.op, right, at_every_instant, plain(text))
-
-
-def _first_total(node: Node) -> Node | None:
-    return next((part for part in walk(node) if part.op in TOTALS), None)
-
-
-def _varying(node: Node, constants: set[str]) -> list[str]:
-    return [name for name in names_in(node, skip=TOTALS) if name not in constants]
-
-
-def _constants(parameters: Mapping[str, Node], definitions: Mapping[str, Node]) -> set[str]:
-    constants = set(parameters)
-    for name, node in definitions.items():
-        if not _varying(node, constants):
-            constants.add(name)
-    return constants
-
-
-def _check_instant(node: Node) -> Node:
-    if total := _first_total(node):
-        raise ProblemError(f"{total.op}() belongs in objectives and constraints only")
-    return node
-
-
-def _check_overall(node: Node, constants: set[str]) -> Node:
-    """Require an expression that has one value for the whole run."""
-    if varying := _varying(node, constants):
-        raise ProblemError(f"'{varying[0]}' varies in time; put it inside integral(), final() or peak()")
-    if any(part.op in TOTALS and _first_total(part.args[0]) for part in walk(node)):
-        raise ProblemError("integral(), final() and peak() cannot be nested")
-    return node
-
-
-def _ordered(entries: dict[str, Node], section: str) -> dict[str, Node]:
-    needs = {name: [used for used in names_in(node) if used in entries] for name, node in entries.items()}
-    try:
-        return {name: entries[name] for name in graphlib.TopologicalSorter(needs).static_order()}
-    except graphlib.CycleError as error:
-        cycle = " -> ".join(reversed(error.args[1]))
-        raise ProblemError(f"{section}: circular definition, {cycle}") from None
-
-
-def _check_control(values: dict[str, float], horizon: float) -> None:
-    low, high = values.get("min", -math.inf), values.get("max", math.inf)
-    if low > high:
-        raise ProblemError(f"min ({low:g}) is above max ({high:g})")
-    if "off" in values and not low <= values["off"] <= high:
-        raise ProblemError(f"off ({values['off']:g}) lies outside min and max")
-    if values.get("hold", 1) <= 0:
-        raise ProblemError("hold must be positive")
-    if values.get("start", 0) > values.get("stop", math.inf):
-        raise ProblemError("start is after stop")
-    limits.require_at_most(horizon / values.get("hold", horizon), limits.JUMPS, "held periods")
-
-
-def _check_series(series: schema.Series, horizon: float) -> schema.Series:
-    times = series.times
-    if len(times) != len(series.values) or not times:
-        raise ProblemError(f"{len(times)} times but {len(series.values)} values")
-    limits.require_at_most(len(times), limits.JUMPS, "times")
-    for earlier, later in zip(times, times[1:]):
-        if later <= earlier:
-            raise ProblemError(f"times must increase, but {later:g} follows {earlier:g}")
-    if times[0] > 0 or times[-1] < horizon * (1 - 1e-12):
-        raise ProblemError(f"covers t = {times[0]:g} to {times[-1]:g}, not the horizon 0 to {horizon:g}")
-    return series
-
-
-def _check_states(equations: Equations) -> None:
-    if not equations.states:
-        raise ProblemError("states: at least one state is required")
-    if not equations.transfers and not equations.derivatives:
-        raise ProblemError("the states have no dynamics; add [flows] or [derivatives]")
-    for name in equations.derivatives:
-        if name not in equations.states:
-            raise ProblemError(f"derivatives.{name}: {unknown('state', name, equations.states)}")
-    compartments = {name for part in equations.transfers for name in (part.source, part.target)}
-    for name, node in equations.states.items():
-        with located(f"states.{name}"):
-            if (value := to_number(node, equations.values)) < 0 and name in compartments:
-                raise ProblemError(f"a compartment cannot start negative ({value:g})")

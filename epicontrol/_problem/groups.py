@@ -125,9 +125,7 @@ class Resolver:
         if node.op == "sum":
             indices = [index for index, _ in node.value]
             combinations = itertools.product(*(self.groups[group] for _, group in node.value))
-            return add(
-                [self._resolve(node.args[0], {**bindings, **dict(zip(indices, c))}) for c in combinations]
-            )
+            return add([self._resolve(node.args[0], {**bindings, **dict(zip(indices, c))}) for c in combinations])
         return Node(node.op, tuple(self._resolve(arg, bindings) for arg in node.args), node.value)
 
     def _name(self, name: str, indices: tuple[str, ...], bindings: Bindings) -> Node:
@@ -141,9 +139,7 @@ class Resolver:
             return add([reference(element_name(name, labels)) for labels in every])
         if len(indices) != len(shape):
             raise ProblemError(
-                f"write '{name}' as {name}[{', '.join(shape)}]"
-                if shape
-                else f"'{name}' has no groups to index"
+                f"write '{name}' as {name}[{', '.join(shape)}]" if shape else f"'{name}' has no groups to index"
             )
         labels = tuple(self._label(index, group, bindings) for index, group in zip(indices, shape))
         return reference(element_name(name, labels))

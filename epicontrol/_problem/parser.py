@@ -114,9 +114,7 @@ class _Parser:
     def error(self, wanted: str) -> ProblemError:
         found = f"'{self.next.text[:30]}'" if self.next.text else "the end"
         excerpt = self.source[max(self.next.position - 40, 0) : self.next.position + 40]
-        return ProblemError(
-            f'expected {wanted} but found {found} at character {self.next.position + 1} of "{excerpt}"'
-        )
+        return ProblemError(f'expected {wanted} but found {found} at character {self.next.position + 1} of "{excerpt}"')
 
     def nested(self, rule: Callable[[], Node]) -> Node:
         self.depth += 1
@@ -217,11 +215,7 @@ class _Parser:
 
     def call(self, function: str) -> Node:
         if function not in _CALLS:
-            raise (
-                unknown("function", function, _CALLS)
-                if function != "ln"
-                else unknown("function", "ln", ["log"])
-            )
+            raise (unknown("function", function, _CALLS) if function != "ln" else unknown("function", "ln", ["log"]))
         args = [self.expression()]
         if function == "sum":
             return self.summation(args[0])

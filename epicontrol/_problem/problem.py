@@ -40,18 +40,14 @@ class Problem:
         with located(origin):
             data = as_data(keys)
             if (version := data.pop("format", FORMAT)) != FORMAT:
-                raise ProblemError(
-                    f"format: this release reads format {FORMAT}, not {version!r}; upgrade epicontrol"
-                )
+                raise ProblemError(f"format: this release reads format {FORMAT}, not {version!r}; upgrade epicontrol")
             inline_files(data, folder)
             vars(self).update(_data=data, _origin=origin, _equations=expand(validated(Schema, data)))
 
     def _check_scenarios(self) -> None:
         for name, values in self.scenarios.items():
             with located(self._origin), located(f"scenarios.{name}"):
-                check_parameters(
-                    validated(Schema, self._data | {"parameters": self._overridden(as_data(values))})
-                )
+                check_parameters(validated(Schema, self._data | {"parameters": self._overridden(as_data(values))}))
 
     def _changed(self, **keys: Any) -> "Problem":
         changed = object.__new__(Problem)
@@ -82,9 +78,7 @@ class Problem:
         return read_problem, (self._data, self._origin, Path())
 
     def __repr__(self) -> str:
-        counts = (
-            f"{len(getattr(self._equations, key))} {key}" for key in ("states", "controls", "constraints")
-        )
+        counts = (f"{len(getattr(self._equations, key))} {key}" for key in ("states", "controls", "constraints"))
         return f"<Problem {self.title!r}: {', '.join(counts)}>"
 
     @property

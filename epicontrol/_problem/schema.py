@@ -157,8 +157,6 @@ def validated(shape: type[_Table], data: Any) -> Any:
     else:
         outer.append(key)
         is_table = fault["type"] in ("model_type", "dict_type")
-        message = (
-            "expected a table { key = value }" if is_table else fault["msg"].removeprefix("Value error, ")
-        )
+        message = "expected a table { key = value }" if is_table else fault["msg"].removeprefix("Value error, ")
     place = ".".join(map(str, outer))
     raise ProblemError(f"{place}: {message}" if place else message)

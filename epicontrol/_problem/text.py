@@ -77,12 +77,8 @@ def _unmarked(data: bytes) -> str:
     """UTF-8, with any byte that is not valid there read as Windows-1252."""
     text = data.decode("utf-8", "surrogateescape")
     # Western text has its accents among plain letters; a whole word of such bytes is another alphabet.
-    if re.search(
-        r"[\udc80-\udcff]{4}|(?<![A-Za-z\udc80-\udcff])[\udce1-\udcf6\udcf8-\udcff](?![A-Za-z])", text
-    ):
-        message = (
-            "a file was read as Windows-1252, but may be in another code page; set the option `encoding`"
-        )
+    if re.search(r"[\udc80-\udcff]{4}|(?<![A-Za-z\udc80-\udcff])[\udce1-\udcf6\udcf8-\udcff](?![A-Za-z])", text):
+        message = "a file was read as Windows-1252, but may be in another code page; set the option `encoding`"
         warnings.warn(message, EpicontrolWarning, stacklevel=2)
     return text.translate(_WESTERN)
 

@@ -20,9 +20,7 @@ def formula(source: str | float, relation: bool = False) -> Markup:
 def symbol(key: str) -> Markup:
     """The left side of an entry, such as `S[age]`."""
     name, _, indices = key.rstrip("]").partition("[")
-    return Markup(
-        f"<math>{_name(name.strip(), [index.strip() for index in indices.split(',') if index])}</math>"
-    )
+    return Markup(f"<math>{_name(name.strip(), [index.strip() for index in indices.split(',') if index])}</math>")
 
 
 def _greek(word: str) -> str:
@@ -92,15 +90,9 @@ def _content(node: Node) -> str:
 
 def _chain(node: Node) -> str:
     if node.value[0] in "+-":
-        return _tree(node.args[0]) + "".join(
-            _sign(op) + _factor(arg) for op, arg in zip(node.value, node.args[1:])
-        )
-    above, below = (
-        [arg for op, arg in zip(("*", *node.value), node.args) if op == wanted] for wanted in "*/"
-    )
+        return _tree(node.args[0]) + "".join(_sign(op) + _factor(arg) for op, arg in zip(node.value, node.args[1:]))
+    above, below = ([arg for op, arg in zip(("*", *node.value), node.args) if op == wanted] for wanted in "*/")
     if not below:
         return _sign("*").join(map(_factor, above))
-    sides = (
-        _tree(side[0]) if len(side) == 1 else _sign("*").join(map(_factor, side)) for side in (above, below)
-    )
+    sides = (_tree(side[0]) if len(side) == 1 else _sign("*").join(map(_factor, side)) for side in (above, below))
     return "<mfrac>" + "".join(f"<mrow>{side}</mrow>" for side in sides) + "</mfrac>"

@@ -29,11 +29,7 @@ def report(
     """Write one HTML page, which needs no other file, with the model, its optimal policy and the evidence for it."""
     require_problem(problem)
     equations = problem._equations
-    run = (
-        solve_job(problem, tolerance, time_limit)
-        if equations.controls and equations.terms
-        else simulate(problem)
-    )
+    run = solve_job(problem, tolerance, time_limit) if equations.controls and equations.terms else simulate(problem)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     page = environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8")).render(
         **_description(problem, run),
@@ -59,9 +55,7 @@ def _description(problem: Problem, run: Trajectory) -> dict[str, Any]:
         "toml": problem._toml(),
         "parameters": problem.parameter_values.rename_axis("parameter").to_frame(),
         "initial": run.states.iloc[0].rename("value").rename_axis("state").to_frame(),
-        "controls": pd.DataFrame(
-            [{"control": name, **control} for name, control in problem.controls.items()]
-        ),
+        "controls": pd.DataFrame([{"control": name, **control} for name, control in problem.controls.items()]),
     }
 
 
@@ -70,8 +64,7 @@ def _scenarios(problem: Problem, solved: bool, tolerance: float, time_limit: flo
         return {"comparison": None}
     comparison = compare(problem, tolerance=tolerance, time_limit=time_limit)
     values = pd.DataFrame(
-        [dict(own) for own in problem.scenarios.values()],
-        index=pd.Index(list(problem.scenarios), name="scenario"),
+        [dict(own) for own in problem.scenarios.values()], index=pd.Index(list(problem.scenarios), name="scenario")
     )
     return {"comparison": comparison, "comparison_figure": _embedded(comparison.plot()), "scenarios": values}
 

@@ -15,9 +15,7 @@ def explain_breakdown(model: Model, t: Array, x: Array, u: Array, constants: Arr
     ).once(t, x, u, constants)
     growth = np.abs(x).max() / max(np.abs(model.x0).max(), 1.0)
     if not growth < (1e3 if np.isfinite(rates).all() and np.isfinite(integrands).all() else 1e30):
-        return (
-            f"the state '{model.states[np.abs(x).argmax()]}' grows without bound {when}; check its equation"
-        )
+        return f"the state '{model.states[np.abs(x).argmax()]}' grows without bound {when}; check its equation"
     broken = {name for name, value in zip(equations.reported, reported) if not np.isfinite(value)}
     flows = {part.flow for part in equations.transfers}
     ordered = [name for name in equations.definitions if name in broken]
@@ -40,9 +38,7 @@ def explain_breakdown(model: Model, t: Array, x: Array, u: Array, constants: Arr
     known = dict(zip([*model.states, *model.controls, *equations.reported], [*x[0], *u[0], *reported]))
     known |= {name: value for name, value in equations.values.items() if value == 0}
     used = sorted(used, key=lambda name: known.get(name) != 0)  # a zero is the likeliest cause
-    values = ", ".join(
-        f"{name} = {known[name]:.6g}" for name in list(dict.fromkeys(used))[:6] if name in known
-    )
+    values = ", ".join(f"{name} = {known[name]:.6g}" for name in list(dict.fromkeys(used))[:6] if name in known)
     where = f", where {values}" if values else ""
     return f"{entry} is NaN or infinite {when}{where}; look for a division by zero, or a root or log of a negative"
 
@@ -54,9 +50,7 @@ def _broken_totals(model: Model, integrands: Array) -> list:
     terms, _, excess, *_ = model.outcome.once(totals, model.schedule.constants(np.zeros(1)))
     section = "maximize" if equations.maximize else "minimize"
     found = [
-        (f"{section}.{name}", equations.terms[name])
-        for name, v in zip(equations.terms, terms)
-        if not np.isfinite(v)
+        (f"{section}.{name}", equations.terms[name]) for name, v in zip(equations.terms, terms) if not np.isfinite(v)
     ]
     names = [name for name, value in zip(model.overall.names, excess) if not np.isfinite(value)]
     return found + [(f"constraints.{name}", equations.constraints[name].quantity) for name in names]
@@ -71,11 +65,7 @@ def explain_negative(model: Model, state: int, t: Array, x: Array, u: Array, con
         (flux * ((part.source == name) - (part.target == name)), f"flows.{part.flow}")
         for part, flux in zip(equations.transfers, fluxes)
     ]
-    drains += [
-        (-value, f"derivatives.{name}")
-        for own, value in zip(equations.derivatives, derivatives)
-        if own == name
-    ]
+    drains += [(-value, f"derivatives.{name}") for own, value in zip(equations.derivatives, derivatives) if own == name]
     return (
         f"{max(drains)[1]} drives the compartment '{name}' negative near t = {t[0, 0]:.6g}: it goes on when "
         f"'{name}' is empty; write it with `rate`, or make it vanish with '{name}'"

@@ -33,10 +33,8 @@ class _Curve(NamedTuple):
 def by_control(model: Model, controls: Any) -> dict[int, Any]:
     """What is given for each control, by its place. A grouped control's name stands for all its elements."""
     if not hasattr(controls, "items"):
-        raise ProblemError(
-            f"controls: expected a mapping such as {{'u': 0.1}}, or a Solution, not {controls!r:.60}"
-        )
-    given = {}
+        raise ProblemError(f"controls: expected a mapping such as {{'u': 0.1}}, or a Solution, not {controls!r:.60}")
+    given: dict[int, Any] = {}
     for name, value in sorted(controls.items(), key=lambda item: "[" in str(item[0])):
         wanted = plain(str(name)).replace('"', "").replace(", ", ",")
         places = [place for place, own in enumerate(model.controls) if wanted in (own, base_name(own))]
@@ -79,12 +77,8 @@ def _curve(model: Model, place: int, given: Any, end: float) -> _Curve:
     if isinstance(given, str):
         return _from_expression(model, given, end)
     if callable(given):
-        return _approximated(
-            lambda times: np.array([_called(given, t) for t in times.tolist()]), np.empty(0), end
-        )
-    raise ProblemError(
-        f"expected a number, an expression of t, a pandas Series or a function, not {given!r:.60}"
-    )
+        return _approximated(lambda times: np.array([_called(given, t) for t in times.tolist()]), np.empty(0), end)
+    raise ProblemError(f"expected a number, an expression of t, a pandas Series or a function, not {given!r:.60}")
 
 
 def _called(function: Callable[[float], Any], time: float) -> float:
@@ -97,19 +91,14 @@ def _called(function: Callable[[float], Any], time: float) -> float:
 
 def _from_series(series: pd.Series, hold: float, end: float) -> _Curve:
     """Linear between its entries, or in steps for a held control."""
-    if (
-        not (pd.api.types.is_numeric_dtype(series.index) and pd.api.types.is_numeric_dtype(series))
-        or series.empty
-    ):
+    if not (pd.api.types.is_numeric_dtype(series.index) and pd.api.types.is_numeric_dtype(series)) or series.empty:
         raise ProblemError("a Series must hold numbers, indexed by model time")
     series = series.sort_index(kind="stable")
     times, values = series.index.to_numpy(float), series.to_numpy(float)
     if not np.isfinite(values).all():
         raise ProblemError(f"the Series has no value at t = {times[~np.isfinite(values)][0]:g}")
     if times[0] > 0 or times[-1] + hold < end * (1 - 1e-12):
-        raise ProblemError(
-            f"the Series covers t = {times[0]:g} to {times[-1]:g}, not the horizon 0 to {end:g}"
-        )
+        raise ProblemError(f"the Series covers t = {times[0]:g} to {times[-1]:g}, not the horizon 0 to {end:g}")
     changes = np.diff(values) != 0
     corners = times[np.append(changes, True) | np.insert(changes, 0, True)]
     limits.require_at_most(len(corners), 10 * limits.JUMPS, "entries")
@@ -127,9 +116,7 @@ def _from_expression(model: Model, text: str, end: float) -> _Curve:
     # As the derivative of a lone state, the expression gets its jumps found like any other.
     state = model.states[0]
     empty: dict[str, Any] = {key: {} for key in ("definitions", "terms", "constraints", "controls")}
-    alone = Model(
-        dataclasses.replace(equations, derivatives={state: node}, transfers=[], reported=[], **empty)
-    )
+    alone = Model(dataclasses.replace(equations, derivatives={state: node}, transfers=[], reported=[], **empty))
     function = alone.compile(alone.derivatives)
     return _approximated(
         lambda times: function(times[:, None], 0.0, 0.0, alone.schedule.constants(times))[0][:, 0],
@@ -147,7 +134,7 @@ def _approximated(function: Callable[[Array], Array], jumps: Array, end: float) 
     if not np.isfinite(scanned).all():
         raise ProblemError(f"not a number at t = {scan[~np.isfinite(scanned)][0]:.6g}")
     tolerance = 1e-10 * np.abs(scanned).max()
-    done, pending = [], list(zip(edges, edges[1:]))
+    done, pending = list[float](), list(zip(edges, edges[1:]))
     while pending:
         limits.require_at_most(len(done) + len(pending), limits.JUMPS, "pieces needed to follow it")
         left, right = pending.pop()
@@ -191,9 +178,7 @@ def replayed(model: Model, policy: Policy, names: list[str]) -> Policy:
     schedule = model.schedule
     end = min(policy.end, schedule.horizon)
     if end < schedule.earliest_end * (1 - 1e-12):
-        raise ProblemError(
-            f"the policy ends at t = {policy.end:g}, before the horizon {schedule.earliest_end:g}"
-        )
+        raise ProblemError(f"the policy ends at t = {policy.end:g}, before the horizon {schedule.earliest_end:g}")
     edges = merged(policy.edges, end)
     nodes = np.linspace(0, 1, policy.coefficients.shape[1])
     coefficients = policy.coefficients[piece_at(policy.edges, (edges[:-1] + edges[1:]) / 2)]

@@ -35,14 +35,12 @@ def lsoda(rate: Rate, start: Array, times: Array, **options: object) -> Array | 
 
 
 class Integrator:
-    """Integrates the states and, after them, the integrals and any `extra` values. Time runs from 0 within each piece."""
+    """Integrates the states, then the integrals and any `extra` values. Time runs from 0 within each piece."""
 
     def __init__(self, model: Model, extra: ca.SX | None = None, extra_rates: ca.SX | None = None) -> None:
         self.model = model
         controls, integrals = len(model.controls), model.integrands.numel()
-        elapsed, origin, centre, radius = (
-            ca.SX.sym(name) for name in ("elapsed", "origin", "centre", "radius")
-        )
+        elapsed, origin, centre, radius = (ca.SX.sym(name) for name in ("elapsed", "origin", "centre", "radius"))
         coefficients = [ca.SX.sym("coefficient", controls) for _ in range(ORDER)]
         lower, upper = ca.SX.sym("lower", controls), ca.SX.sym("upper", controls)
         u = coefficients[-1]
@@ -56,17 +54,7 @@ class Integrator:
             column([at_time, model.awake]),
         )
         self._y = column([model.x, ca.SX.sym("integral", integrals), *values])
-        self._inputs = [
-            elapsed,
-            self._y,
-            origin,
-            centre,
-            radius,
-            lower,
-            upper,
-            model.inputs[-1],
-            *coefficients,
-        ]
+        self._inputs = [elapsed, self._y, origin, centre, radius, lower, upper, model.inputs[-1], *coefficients]
         self._derivative = InPlace(self._inputs, self._rate)
         self._first_setting = 1 + self._y.numel()
 
@@ -109,18 +97,13 @@ class Integrator:
         """Give up relative accuracy, which is out of reach where a value sets off abruptly from zero."""
         rtol, count = options["rtol"], len(self.model.states)
         changes = [np.abs(rate(start, t)) * elapsed[-1] for t in np.linspace(0, elapsed[-1], 33)]
-        rough = np.maximum(
-            1e-9 * np.nan_to_num(np.max(changes, axis=0), posinf=0), 1e-9 * sizes.max() + 1e-100
-        )
+        rough = np.maximum(1e-9 * np.nan_to_num(np.max(changes, axis=0), posinf=0), 1e-9 * sizes.max() + 1e-100)
         rough[count:] = 1e300
         first_pass = lsoda(rate, start, elapsed, atol=rough, mxstep=20_000, **options | {"rtol": 1e-6})
         if first_pass is not None:
             atol = np.maximum(atol, 1e-3 * rtol * np.abs(first_pass).max(axis=0))
             # An integrand that hovers at zero is all rounding; then short steps stand in for its error control.
-            unwatched = {
-                "atol": np.where(np.arange(len(start)) < count, atol, 1e300),
-                "hmax": elapsed[-1] / 2000,
-            }
+            unwatched = {"atol": np.where(np.arange(len(start)) < count, atol, 1e300), "hmax": elapsed[-1] / 2000}
             for choice in ({"atol": atol}, unwatched):
                 if (values := lsoda(rate, start, elapsed, mxstep=10_000, **options | choice)) is not None:
                     return values
@@ -149,11 +132,7 @@ def _implicit(rate: Rate, start: Array, elapsed: Array, atol: Array, options: di
             raise Breakdown(*last)
         return value
 
-    steps = {
-        "rtol": max(options["rtol"], 1e-10),
-        "atol": np.maximum(atol, 1e-100),
-        "max_step": elapsed[-1] / 200,
-    }
+    steps = {"rtol": max(options["rtol"], 1e-10), "atol": np.maximum(atol, 1e-100), "max_step": elapsed[-1] / 200}
     with np.errstate(all="ignore"):
         result = solve_ivp(
             watched, elapsed[[0, -1]], start, "BDF", elapsed, jac=lambda t, y: options["Dfun"](y, t), **steps

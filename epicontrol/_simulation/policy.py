@@ -38,9 +38,7 @@ class Policy:
         """One row of controls per time. At a jump it is the value after it, unless `pieces` say otherwise."""
         pieces = self.piece_at(times) if pieces is None else pieces
         left, right = self.edges[pieces], self.edges[pieces + 1]
-        powers = ((2 * times - left - right) / (right - left))[:, None] ** np.arange(
-            self.coefficients.shape[1]
-        )
+        powers = ((2 * times - left - right) / (right - left))[:, None] ** np.arange(self.coefficients.shape[1])
         return np.clip(np.einsum("tp,tpc->tc", powers, self.coefficients[pieces]), self.lower, self.upper)
 
     def jumps(self) -> Array:
@@ -50,8 +48,7 @@ class Policy:
 
     def to_record(self) -> dict[str, Any]:
         bounds = {
-            key: [v if np.isfinite(v) else None for v in getattr(self, key).tolist()]
-            for key in ("lower", "upper")
+            key: [v if np.isfinite(v) else None for v in getattr(self, key).tolist()] for key in ("lower", "upper")
         }
         return {"edges": self.edges.tolist(), "coefficients": self.coefficients.tolist(), **bounds}
 

@@ -57,9 +57,7 @@ class Run:
     def _integrate(self) -> None:
         times, values = [], []
         for piece, (left, right) in enumerate(zip(self.edges, self.edges[1:])):
-            count = max(
-                self.accuracy.samples_per_piece, int(self.accuracy.samples * (right - left) / self.policy.end)
-            )
+            count = max(self.accuracy.samples_per_piece, int(self.accuracy.samples * (right - left) / self.policy.end))
             times.append(np.linspace(left, right, count + 1))
             values.append(self._advance(piece, times[-1]))
             self._starts.append(self._carried_over(piece, values[-1][-1]))
@@ -96,9 +94,7 @@ class Run:
             piece = pieces[chosen[0]]
             left, right = self.edges[piece : piece + 2]
             # LSODA cannot take a first step as short as rounding.
-            wanted = np.where(
-                times[chosen] - left < 1e-13 * (right - left), left, np.minimum(times[chosen], right)
-            )
+            wanted = np.where(times[chosen] - left < 1e-13 * (right - left), left, np.minimum(times[chosen], right))
             grid, back = np.unique(np.concatenate([[left, right], wanted]), return_inverse=True)
             values[chosen] = self._advance(piece, grid)[back[2:]]
         return values
@@ -160,6 +156,4 @@ def _humps(values: Array, pieces: Array) -> Array:
     before, here, after = values[:-2], values[1:-1], values[2:]
     bend = 2 * here - before - after
     is_top = (here >= before) & (here >= after) & (bend > 0) & (pieces[:-2] == pieces[2:])
-    return values + np.pad(
-        np.divide((after - before) ** 2, 8 * bend, out=np.zeros(len(here)), where=is_top), 1
-    )
+    return values + np.pad(np.divide((after - before) ** 2, 8 * bend, out=np.zeros(len(here)), where=is_top), 1)

@@ -60,9 +60,7 @@ class Trajectory:
         spans = np.ptp(self._run.samples.u, axis=0)
         jumps = policy.edges[1:-1][(np.abs(policy.jumps()) > 0.01 * spans + 1e-300).any(axis=1)]
         regular = regular[np.abs(regular[:, None] - np.append(jumps[:200], end)).min(axis=1) > 2e-9 * end]
-        return pd.Index(
-            np.unique(np.concatenate([[0, end], regular, jumps, jumps - 1e-9 * end]).clip(0)), name="time"
-        )
+        return pd.Index(np.unique(np.concatenate([[0, end], regular, jumps, jumps - 1e-9 * end]).clip(0)), name="time")
 
     @cached_property
     def states(self) -> pd.DataFrame:
@@ -115,9 +113,7 @@ class Trajectory:
         runs = {self._label: self}
         if baseline and (self._run.samples.u != self._run.model.off).any():
             runs |= uncontrolled(self.problem, self.final_time)
-        return draw_runs(
-            self.problem, {label: run.at(self._grid) for label, run in runs.items()}, states, figure
-        )
+        return draw_runs(self.problem, {label: run.at(self._grid) for label, run in runs.items()}, states, figure)
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the tables as CSV, a figure, the problem, and a record from which `load_result` restores it."""
@@ -167,9 +163,7 @@ def simulate(problem: Problem, controls: Any = None, *, final_time: float | None
         trajectory = Trajectory(problem, policy, run)
         for name, value in trajectory.terms.items():
             if not math.isfinite(value):
-                raise ModelError(
-                    f"the cost term '{name}' is NaN or infinite at the end of the run, t = {policy.end:g}"
-                )
+                raise ModelError(f"the cost term '{name}' is NaN or infinite at the end of the run, t = {policy.end:g}")
     return trajectory
 
 

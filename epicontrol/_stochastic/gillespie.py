@@ -57,9 +57,7 @@ class Ensemble(Tabulated):
         """
         infected = np.isin(self._states, self.problem._equations.infected)
         if not infected.any():
-            raise ProblemError(
-                'the problem does not say which states carry infection; add infected = ["I", ...]'
-            )
+            raise ProblemError('the problem does not say which states carry infection; add infected = ["I", ...]')
         limit = self.counts[0, 0].sum() ** (2 / 3) if cases is None else cases
         return float(np.mean(~self.counts[:, -1, infected].any(axis=1) & (self._cases <= limit)))
 
@@ -71,12 +69,7 @@ class Ensemble(Tabulated):
 
     def _summary(self) -> dict[str, Any]:
         extinction = self.early_extinction() if self.problem.infected else None
-        return {
-            "runs": len(self.counts),
-            "seed": self.seed,
-            "early_extinction": extinction,
-            "table": self.table,
-        }
+        return {"runs": len(self.counts), "seed": self.seed, "early_extinction": extinction, "table": self.table}
 
 
 def simulate_stochastic(
@@ -84,15 +77,11 @@ def simulate_stochastic(
 ) -> Ensemble:
     """Exact runs of the flows as a jump process, recorded at `times`. `controls` are as for `simulate`."""
     require_problem(problem)
-    if not (
-        isinstance(runs, numbers.Integral) and runs >= 1 and isinstance(seed, numbers.Integral) and seed >= 0
-    ):
+    if not (isinstance(runs, numbers.Integral) and runs >= 1 and isinstance(seed, numbers.Integral) and seed >= 0):
         raise ProblemError("runs must be a whole number from 1 up, and seed one from 0 up")
     with located(problem._origin):
         process = JumpProcess(problem, controls, times if times is None else np.append(0, times))
-        limits.require_at_most(
-            runs * len(process.times) * len(process.initial), _MOST_VALUES, "values to record"
-        )
+        limits.require_at_most(runs * len(process.times) * len(process.initial), _MOST_VALUES, "values to record")
         _require_affordable(process, process.deterministic.integrals[0], runs)
         for windows in (400, 4_000, 40_000) if process.varies else (1,):
             try:
@@ -119,10 +108,7 @@ def _simulate(process: JumpProcess, windows: int, runs: int, seed: int) -> tuple
     slots = np.full(len(edges), -1)
     slots[np.searchsorted((edges[:-1] + edges[1:]) / 2, process.times)] = np.arange(len(process.times))
     is_case = np.array(
-        [
-            part.target in infected and part.source not in infected
-            for part in process.model.equations.transfers
-        ]
+        [part.target in infected and part.source not in infected for part in process.model.equations.transfers]
     )
     counts, cases = np.tile(process.initial, (runs, len(process.times), 1)), np.zeros(runs)
     run, t, window, x = np.arange(runs), np.zeros(runs), np.zeros(runs, int), counts[:, 0].copy()
@@ -134,11 +120,7 @@ def _simulate(process: JumpProcess, windows: int, runs: int, seed: int) -> tuple
         rates = process.propensities(t, phase, x)
         bound = _bound(process, rates, t, end, phase, x)
         t = np.minimum(
-            t
-            + np.divide(
-                rng.exponential(size=run.size), bound, out=np.full(run.size, np.inf), where=bound > 0
-            ),
-            end,
+            t + np.divide(rng.exponential(size=run.size), bound, out=np.full(run.size, np.inf), where=bound > 0), end
         )
         cumulative = np.cumsum(process.propensities(t, phase, x) if process.varies else rates, axis=1)
         if (cumulative[:, -1] > bound * (1 + 1e-9)).any():
@@ -150,7 +132,8 @@ def _simulate(process: JumpProcess, windows: int, runs: int, seed: int) -> tuple
         window += t == end
         record = (t == end) & (slots[window] >= 0)
         counts[run[record], slots[window[record]]] = x[record]
-        run, t, window, x = (part[window < len(edges) - 1] for part in (run, t, window, x))
+        going = window < len(edges) - 1
+        run, t, window, x = run[going], t[going], window[going], x[going]
     return counts.astype(np.int64), cases
 
 

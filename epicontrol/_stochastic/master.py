@@ -30,32 +30,26 @@ class Distribution(Tabulated):
     def __init__(self, problem: Problem, times: Array, configurations: Array, probabilities: Array) -> None:
         self.problem, self._configurations, self._probabilities = problem, configurations, probabilities
         self._states, self._index = list(problem._equations.states), pd.Index(times, name="time")
-        self.mean = self.table = pd.DataFrame(
-            probabilities @ configurations, index=self._index, columns=self._states
-        )
+        self.mean = self.table = pd.DataFrame(probabilities @ configurations, index=self._index, columns=self._states)
 
     def probabilities(self, state: str) -> pd.DataFrame:
         """The probability of each count of one state (columns) at each time (rows)."""
         if state not in self._states:
             raise unknown("state", state, self._states)
         counts = self._configurations[:, self._states.index(state)].astype(int)
-        return pd.DataFrame(
-            [np.bincount(counts, row) for row in self._probabilities], index=self._index
-        ).rename_axis(columns=state)
+        return pd.DataFrame([np.bincount(counts, row) for row in self._probabilities], index=self._index).rename_axis(
+            columns=state
+        )
 
     def plot(self, state: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """The distribution of one state, the first infected one by default, at the last time."""
         from epicontrol._drawing.spread import draw_probabilities
 
         state = state or [*self.problem._equations.infected, *self._states][0]
-        return draw_probabilities(
-            self.probabilities(state).iloc[-1], f"{state} at t = {self._index[-1]:g}", ax
-        )
+        return draw_probabilities(self.probabilities(state).iloc[-1], f"{state} at t = {self._index[-1]:g}", ax)
 
 
-def master_equation(
-    problem: Problem, controls: Any = None, *, times: Sequence[float] | None = None
-) -> Distribution:
+def master_equation(problem: Problem, controls: Any = None, *, times: Sequence[float] | None = None) -> Distribution:
     """The exact distribution at `times`. An unbounded process is cut off where less than 1e-9 is lost."""
     require_problem(problem)
     with located(problem._origin):
@@ -73,13 +67,9 @@ def _reachable(process: JumpProcess, caps: Array) -> tuple[Array, Array]:
     """The configurations within the caps, and the one each jump leads to; past the last if it leaves them."""
     places = {tuple(process.initial): 0}
     frontier, edges = process.initial[None], process.edges
+    moments = (edges[:-1] + edges[1:]) / 2 if process.varies or len(process.policy.edges) > 2 else edges[1:2] / 2
     moments = (
-        (edges[:-1] + edges[1:]) / 2 if process.varies or len(process.policy.edges) > 2 else edges[1:2] / 2
-    )
-    moments = (
-        moments[np.unique(process.policy.piece_at(moments), return_index=True)[1]]
-        if not process.varies
-        else moments
+        moments[np.unique(process.policy.piece_at(moments), return_index=True)[1]] if not process.varies else moments
     )
     while len(frontier):
         t = np.repeat(moments, len(frontier))
@@ -88,15 +78,11 @@ def _reachable(process: JumpProcess, caps: Array) -> tuple[Array, Array]:
         )
         successors = (frontier[:, None] + process.changes)[rates.any(axis=0)]
         fresh = [
-            row
-            for row in dict.fromkeys(map(tuple, successors[(successors <= caps).all(axis=1)]))
-            if row not in places
+            row for row in dict.fromkeys(map(tuple, successors[(successors <= caps).all(axis=1)])) if row not in places
         ]
         places.update((row, place) for place, row in enumerate(fresh, start=len(places)))
         if len(places) > _MOST_CONFIGURATIONS:
-            raise ProblemError(
-                f"the master equation has over {_MOST_CONFIGURATIONS:,} configurations; {_ADVICE}"
-            )
+            raise ProblemError(f"the master equation has over {_MOST_CONFIGURATIONS:,} configurations; {_ADVICE}")
         frontier = np.array(fresh).reshape(-1, len(caps))
     configurations = np.array(list(places))
     targets = [
@@ -117,9 +103,7 @@ def _integrate(process: JumpProcess, configurations: Array, targets: Array) -> A
         return np.bincount(targets.ravel(), flows.ravel(), count + 1)[:count] - flows.sum(axis=1)
 
     phases = (edges[:-1] + edges[1:]) / 2
-    steps = sum(
-        rates_at(phase, phase).sum(axis=1).max() * length for phase, length in zip(phases, np.diff(edges))
-    )
+    steps = sum(rates_at(phase, phase).sum(axis=1).max() * length for phase, length in zip(phases, np.diff(edges)))
     if steps * (targets.size + 2000) > _MOST_WORK:
         raise ProblemError(
             f"the master equation, with {count:,} configurations and fast rates, would take too long; {_ADVICE}"

@@ -21,27 +21,22 @@ class JumpProcess:
         equations = problem._equations
         if equations.derivatives:
             raise ProblemError(
-                f"derivatives.{next(iter(equations.derivatives))}: a derivative is not a jump process; write the model with [flows] alone"
+                f"derivatives.{next(iter(equations.derivatives))}: a derivative is not a jump process; "
+                "write the model with [flows] alone"
             )
         events = Node("integral", (add([part.flux for part in equations.transfers]),))
-        self.model = model = Model(
-            replace(equations, terms={"events": events}, maximize=False, constraints={})
-        )
+        self.model = model = Model(replace(equations, terms={"events": events}, maximize=False, constraints={}))
         self.initial = np.round(model.x0)
         for name, value, whole in zip(model.states, model.x0, self.initial):
             if abs(value - whole) > 1e-9 * abs(value):
-                raise ProblemError(
-                    f"states.{name}: a jump process counts whole heads, but this starts at {value:.10g}"
-                )
+                raise ProblemError(f"states.{name}: a jump process counts whole heads, but this starts at {value:.10g}")
         self.policy = policy_for(model, controls)
         self.times = self._checked(times)
         self.edges = model.schedule.edges(self.policy.end, np.concatenate([self.policy.edges, self.times]))
         self.edges = self.edges[: np.abs(self.edges - self.times[-1]).argmin() + 1]
         names = np.array(model.states)
         self._sources = np.array([names == (part.source or "") for part in equations.transfers], float)
-        self.changes = (
-            np.array([names == (part.target or "") for part in equations.transfers]) - self._sources
-        )
+        self.changes = np.array([names == (part.target or "") for part in equations.transfers]) - self._sources
         self.varies = bool(involves(model.fluxes, model.t).any() or self.policy.coefficients[:, 1:].any())
         self._fluxes = model.compile(model.fluxes)
         self.deterministic = Run(Integrator(model), self.policy, ROUGH)

@@ -53,9 +53,7 @@ class Comparison(Tabulated):
             runs["no control"] = first
         else:
             runs |= {f"{name}, no control": run for name, run in baselines.items()}
-        return draw_runs(
-            self.problem, {label: run.at(run._grid) for label, run in runs.items()}, states, figure
-        )
+        return draw_runs(self.problem, {label: run.at(run._grid) for label, run in runs.items()}, states, figure)
 
     def _write(self, folder: Path) -> None:
         super()._write(folder)

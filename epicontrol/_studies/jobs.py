@@ -48,9 +48,7 @@ class Pool:
         if self.workers is not None and not (isinstance(self.workers, int) and self.workers >= 1):
             raise ProblemError(f"workers must be a whole number from 1 up, not {self.workers!r}")
 
-    def map(
-        self, function: Callable[..., T], jobs: Iterable[tuple[Any, ...]], count: int
-    ) -> Iterator[Outcome[T]]:
+    def map(self, function: Callable[..., T], jobs: Iterable[tuple[Any, ...]], count: int) -> Iterator[Outcome[T]]:
         """The outcome of `function(*job)` for each job, in order. Only a few jobs are held at a time."""
         run = self._on_cluster if self.client is not None else self._on_this_machine
         with _progress_bar(count, self.progress) as advance:
@@ -75,9 +73,7 @@ class Pool:
             from joblib import Parallel, delayed
 
             # Processes, because IPOPT's linear solver sits behind a lock.
-            parallel = Parallel(
-                n_jobs=self.workers or -1, backend="loky", return_as="generator", batch_size=1
-            )
+            parallel = Parallel(n_jobs=self.workers or -1, backend="loky", return_as="generator", batch_size=1)
             yield from parallel(delayed(attempt)(function, *job) for job in jobs)
 
     def _on_cluster(

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from epicontrol._control.solve import find_optima, make_settings, require_solvable
+from epicontrol._control.optima import find_optima
+from epicontrol._control.solve import make_settings, require_solvable
 from epicontrol._control.survey import Survey
 from epicontrol._errors import ProblemError, located
 from epicontrol._model.model import Model
@@ -114,23 +115,13 @@ def pareto(
     return Front(problem, parts, [ends[0], *inner, ends[1]])
 
 
-def _parts(
-    problem: Problem, first: Sequence[str] | str | None, second: Sequence[str] | str | None
-) -> list[list[str]]:
+def _parts(problem: Problem, first: Sequence[str] | str | None, second: Sequence[str] | str | None) -> list[list[str]]:
     terms = list(problem._equations.terms)
     other = term_names(problem, second or ())
-    one = (
-        term_names(problem, first)
-        if first
-        else [name for name in terms if name not in other]
-        if other
-        else terms[:1]
-    )
+    one = term_names(problem, first) if first else [name for name in terms if name not in other] if other else terms[:1]
     other = other or [name for name in terms if name not in one]
     if not one or not other or set(one) & set(other):
-        raise ProblemError(
-            f"a trade-off needs two separate groups of terms; the problem has {', '.join(terms)}"
-        )
+        raise ProblemError(f"a trade-off needs two separate groups of terms; the problem has {', '.join(terms)}")
     return [one, other]
 
 

@@ -3,11 +3,7 @@
 from epicontrol._errors import unknown
 from epicontrol._studies.jobs import Pool
 from epicontrol._studies.papers.dengue import reproduce_dengue
-from epicontrol._studies.papers.equilibrium_papers import (
-    reproduce_aids,
-    reproduce_prison,
-    reproduce_vaccination,
-)
+from epicontrol._studies.papers.equilibrium_papers import reproduce_aids, reproduce_prison, reproduce_vaccination
 from epicontrol._studies.papers.reproduction import Reproduction
 
 _SOURCES = {

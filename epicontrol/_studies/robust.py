@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 
 from epicontrol._control.check import Check
-from epicontrol._control.solve import find_optima, make_settings, require_solvable
+from epicontrol._control.optima import find_optima
+from epicontrol._control.solve import make_settings, require_solvable
 from epicontrol._errors import ProblemError, located, unknown
 from epicontrol._problem import limits
 from epicontrol._problem.equations import Equations
@@ -28,9 +29,7 @@ class RobustSolution(Trajectory):
 
     _label = "robust policy"
 
-    def __init__(
-        self, problem: Problem, policy: Policy, samples: pd.DataFrame, objective: str, check: Check
-    ) -> None:
+    def __init__(self, problem: Problem, policy: Policy, samples: pd.DataFrame, objective: str, check: Check) -> None:
         super().__init__(problem, policy)
         self.samples, self.objective, self.check = samples, objective, check
         self.spread = Spread(problem, samples, self)
@@ -45,11 +44,7 @@ class RobustSolution(Trajectory):
         return super()._tables() | {"samples": self.table}
 
     def _summary(self) -> dict[str, Any]:
-        return super()._summary() | {
-            "objective": self.objective,
-            "check": asdict(self.check),
-            "table": self.table,
-        }
+        return super()._summary() | {"objective": self.objective, "check": asdict(self.check), "table": self.table}
 
     def _record(self) -> dict[str, Any]:
         return super()._record() | {"kind": "robust", "samples": self.samples.to_dict("list")}
@@ -78,17 +73,11 @@ def solve_robust(
     require_solvable(problem)
     if objective not in ("mean", "worst"):
         raise unknown("objective", objective, ["mean", "worst"])
-    settings, table = (
-        make_settings(tolerance, time_limit, progress=progress),
-        read_samples(problem, samples, reading),
-    )
-    limits.require_at_most(
-        len(table) * len(problem._equations.states), limits.STATES, "states over all samples"
-    )
+    settings, table = (make_settings(tolerance, time_limit, progress=progress), read_samples(problem, samples, reading))
+    limits.require_at_most(len(table) * len(problem._equations.states), limits.STATES, "states over all samples")
     with located(problem._origin):
         best = find_optima(
-            _stacked(problem._equations, [own._equations for own in sampled(problem, table)], objective),
-            settings,
+            _stacked(problem._equations, [own._equations for own in sampled(problem, table)], objective), settings
         )[0]
     return RobustSolution(problem, best.policy, table, objective, best.check)
 
@@ -109,26 +98,18 @@ def _stacked(nominal: Equations, samples: list[Equations], objective: str) -> Eq
         for key in ("states", "definitions", "derivatives")
     }
     lists: dict[str, Any] = {
-        key: [item for copy in copies for item in getattr(copy, key)]
-        for key in ("infected", "transfers", "reported")
+        key: [item for copy in copies for item in getattr(copy, key)] for key in ("infected", "transfers", "reported")
     }
     # A constraint on the controls alone reads the same in every sample, and is kept once.
     distinct = {c[:3]: (name, c) for copy in reversed(copies) for name, c in copy.constraints.items()}
     terms = {"cost": mean if objective == "mean" else worst}
     return replace(
-        nominal,
-        terms=terms,
-        constraints=dict(sorted(distinct.values(), key=lambda item: item[0])),
-        **tables,
-        **lists,
+        nominal, terms=terms, constraints=dict(sorted(distinct.values(), key=lambda item: item[0])), **tables, **lists
     )
 
 
 def _decisions(equations: Equations) -> list[float]:
-    nodes = [
-        *equations.horizon,
-        *(node for control in equations.controls.values() for node in control[:-1] if node),
-    ]
+    nodes = [*equations.horizon, *(node for control in equations.controls.values() for node in control[:-1] if node)]
     return [to_number(node, equations.values) for node in nodes]
 
 

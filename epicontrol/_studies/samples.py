@@ -50,9 +50,7 @@ def _parameter_of(table: Table, place: int, known: list[str]) -> str | None:
         raise table.error(unknown("parameter", title, known))
     if any(readings(row.cells[place]) for row in table.rows) and title.casefold() not in _NUMBERINGS:
         warnings.warn(
-            f"{table.origin}: the column '{title}' is no parameter, and is not used",
-            EpicontrolWarning,
-            stacklevel=4,
+            f"{table.origin}: the column '{title}' is no parameter, and is not used", EpicontrolWarning, stacklevel=4
         )
     return None
 

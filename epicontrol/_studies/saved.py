@@ -29,9 +29,7 @@ def load_result(folder: str | PathLike[str]) -> Trajectory:
             result = _restored(problem, content)
             agrees = math.isclose(result.cost, content["cost"], rel_tol=1e-6, abs_tol=1e-12)
         except (KeyError, TypeError, ValueError, IndexError) as error:
-            raise ProblemError(
-                f"damaged, or not written for the problem.toml beside it ({error!r})"
-            ) from None
+            raise ProblemError(f"damaged, or not written for the problem.toml beside it ({error!r})") from None
         if not agrees:
             raise ProblemError("the policy does not give the recorded cost; was problem.toml changed?")
     return result

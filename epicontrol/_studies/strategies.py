@@ -31,11 +31,7 @@ class Strategies(Tabulated):
     _name = "strategies"
 
     def __init__(
-        self,
-        problem: Problem,
-        table: pd.DataFrame,
-        solutions: dict[str, Trajectory],
-        measures: dict[str, Any],
+        self, problem: Problem, table: pd.DataFrame, solutions: dict[str, Trajectory], measures: dict[str, Any]
     ) -> None:
         self.problem, self.table, self.solutions, self._measures = problem, table, solutions, measures
 
@@ -43,9 +39,7 @@ class Strategies(Tabulated):
         """The cost-effectiveness plane, with the efficient frontier."""
         from epicontrol._drawing.decisions import draw_plane
 
-        return draw_plane(
-            self.table.dropna(subset="cost"), self._measures["effect"], self._measures["cost"], ax
-        )
+        return draw_plane(self.table.dropna(subset="cost"), self._measures["effect"], self._measures["cost"], ax)
 
     def _summary(self) -> dict[str, Any]:
         return {**self._measures, "table": self.table}
@@ -83,9 +77,7 @@ def strategies(
     subsets = [subset for size in range(1, len(names) + 1) for subset in itertools.combinations(names, size)]
     jobs = ((problem.with_controls(*subset), tolerance, time_limit) for subset in subsets)
     outcomes: dict[str, Outcome[Any]] = {"no control": Outcome("baseline", baseline)}
-    outcomes |= zip(
-        map(" + ".join, subsets), list(Pool(workers, client, progress).map(solve_job, jobs, len(subsets)))
-    )
+    outcomes |= zip(map(" + ".join, subsets), list(Pool(workers, client, progress).map(solve_job, jobs, len(subsets))))
     sign = -1 if problem._equations.maximize else 1  # in what is maximised, costs carry a minus sign
     rows = []
     for name, (status, run, reason) in outcomes.items():
@@ -140,12 +132,9 @@ def _dominance(cost: Array, effect: Array, cost_slack: float, effect_slack: floa
         if (rivals & (cost <= cost[row] + cost_slack) & (effect >= effect[row] - effect_slack)).any():
             verdict[row] = "dominated"
     hull: list[int] = []
-    for row in sorted(np.flatnonzero((verdict == "") & np.isfinite(cost)), key=effect.__getitem__):
+    for row in sorted(np.flatnonzero((verdict == "") & np.isfinite(cost)).tolist(), key=effect.__getitem__):
         # A step that buys effect at a worse rate than the next one is beaten by a mix of its neighbours.
-        while (
-            len(hull) > 1
-            and np.diff(np.diff(cost[[*hull[-2:], row]]) / np.diff(effect[[*hull[-2:], row]]))[0] < 0
-        ):
+        while len(hull) > 1 and np.diff(np.diff(cost[[*hull[-2:], row]]) / np.diff(effect[[*hull[-2:], row]]))[0] < 0:
             verdict[hull.pop()] = "extendedly dominated"
         hull.append(row)
     return verdict

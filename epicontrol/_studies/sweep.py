@@ -48,9 +48,7 @@ def sweep(
     make_settings(tolerance, time_limit)
     names, grid = scenario_names(problem, scenarios), _grid(problem, parameters or {})
     limits.require_at_most(len(names) * math.prod(map(len, grid.values())), _MOST_CELLS, "cells")
-    cells = [
-        (name, dict(zip(grid, values))) for name in names for values in itertools.product(*grid.values())
-    ]
+    cells = [(name, dict(zip(grid, values))) for name in names for values in itertools.product(*grid.values())]
     journal = _Journal(None if out is None else Path(out), problem, tolerance)
     missing = [cell for cell in cells if journal.get(cell) is None]
     jobs = ((problem, name, values, tolerance, time_limit) for name, values in missing)
@@ -85,9 +83,7 @@ def _grid(problem: Problem, parameters: Mapping[str, Iterable[Any]]) -> dict[str
     grid = {}
     for name, values in parameters.items():
         problem._overridden({name: 0})
-        grid[name] = as_data(
-            list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-        )
+        grid[name] = as_data(list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values])
         if not grid[name]:
             raise ProblemError(f"parameters: no values for '{name}'")
     return grid

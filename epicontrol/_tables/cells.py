@@ -20,8 +20,7 @@ _YEAR_FIRST = re.compile(r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}" + _CLOCK)
 _YEAR_LAST = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(?:\d{4}|\d\d)" + _CLOCK)
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\\.?"
 _WORDED = re.compile(
-    rf"(?:[a-z]+,? )?(?:\d\d?\w{{0,2}}\.?[- /]?{_MONTH}|{_MONTH} \d\d?\w{{0,2}}),?[- /]?(?:\d{{4}}|\d\d){_CLOCK}",
-    re.I,
+    rf"(?:[a-z]+,? )?(?:\d\d?\w{{0,2}}\.?[- /]?{_MONTH}|{_MONTH} \d\d?\w{{0,2}}),?[- /]?(?:\d{{4}}|\d\d){_CLOCK}", re.I
 )
 
 
@@ -53,8 +52,7 @@ def readings(cell: str) -> dict[str, float]:
         return dict.fromkeys(".,", float(cell))
     digits = cell.removesuffix("%").strip()
     return {
-        mark: float(re.sub(rf"[^-+\deE{mark}]", "", digits).replace(",", "."))
-        / (100 if cell[-1] == "%" else 1)
+        mark: float(re.sub(rf"[^-+\deE{mark}]", "", digits).replace(",", ".")) / (100 if cell[-1] == "%" else 1)
         for mark, pattern in _NUMBER.items()
         if pattern.fullmatch(digits) and not _RUN_ON[mark].search(digits)
     }
@@ -74,9 +72,7 @@ def decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
 def read_number(cell: str, mark: str | None) -> float:
     values = readings(cell)
     if not values or (mark and mark not in values):
-        raise ProblemError(
-            f"'{cell[:40]}' is not a number" + (f" with the decimal mark '{mark}'" if values else "")
-        )
+        raise ProblemError(f"'{cell[:40]}' is not a number" + (f" with the decimal mark '{mark}'" if values else ""))
     if not mark and len(set(values.values())) > 1:
         raise ProblemError(
             f"'{cell}' could be {values['.']:g} or {values[',']:g}; set the option `decimal` to '.' or ','"

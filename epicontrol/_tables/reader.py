@@ -80,13 +80,9 @@ def _sheet_rows(data: bytes, name: str | None) -> list[Row]:
         raise ProblemError(f"not a readable .xlsx workbook ({error})") from None
     if not sheets:
         raise unknown("sheet", name, book.sheetnames)
-    filled = [
-        title for title, rows in sheets.items() if any(isinstance(c, Exact) for r in rows for c in r.cells)
-    ]
+    filled = [title for title, rows in sheets.items() if any(isinstance(c, Exact) for r in rows for c in r.cells)]
     if len(filled) > 1:
-        raise ProblemError(
-            f"several sheets hold numbers ({', '.join(filled)}); choose one with the option `sheet`"
-        )
+        raise ProblemError(f"several sheets hold numbers ({', '.join(filled)}); choose one with the option `sheet`")
     return sheets[filled[0]] if filled else max(sheets.values(), key=len)
 
 

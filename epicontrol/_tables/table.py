@@ -56,9 +56,7 @@ class Table:
 
     def named_columns(self) -> list[int]:
         """All columns but those without a title, such as the row numbers that R and pandas write."""
-        return [
-            place for place, title in enumerate(self.header) if title and not title.startswith("Unnamed: ")
-        ]
+        return [place for place, title in enumerate(self.header) if title and not title.startswith("Unnamed: ")]
 
     def only_other(self, column: int) -> int:
         others = [place for place in self.named_columns() if place != column]
@@ -70,9 +68,7 @@ class Table:
         """The column of dates, else the one with a name like `time`, else the first."""
         dated = [place for place, cell in enumerate(self.rows[0].cells) if cells.is_date(cell)]
         titled = [place for place, title in enumerate(self.header) if _folded(title) in _TIME_HEADERS]
-        return (
-            [place for place in titled if place in dated] or dated or titled or self.named_columns() or [0]
-        )[0]
+        return ([place for place in titled if place in dated] or dated or titled or self.named_columns() or [0])[0]
 
     def numbers(self, column: int, rows: Sequence[Row] | None = None, required: bool = False) -> list[float]:
         """A column's values, with NaN for missing ones unless they are `required`."""
@@ -108,9 +104,7 @@ class Table:
                 dates.append(cells.read_date(text, order))
         with located("start"):
             first = (
-                min(dates)
-                if start is None
-                else cells.read_date(str(start), order or cells.date_order([str(start)]))
+                min(dates) if start is None else cells.read_date(str(start), order or cells.date_order([str(start)]))
             )
         return [(_same_century(date, first) - first).total_seconds() / 86400 / _DAYS[unit] for date in dates]
 
@@ -119,9 +113,7 @@ class Table:
         wanted = [_folded(label) for label in labels]
         fold = _folded if len(set(wanted)) == len(wanted) else cells.tidy
         known = set(map(fold, labels))
-        column = max(
-            range(len(self.header)), key=lambda c: len(known & {fold(r.cells[c]) for r in self.rows})
-        )
+        column = max(range(len(self.header)), key=lambda c: len(known & {fold(r.cells[c]) for r in self.rows}))
         found: dict[str, Row] = {}
         for row in self.rows:
             label = row.cells[column]

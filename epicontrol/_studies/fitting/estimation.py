@@ -72,14 +72,7 @@ class Estimator:
     def _descend(self, start: Array, bounds: Array) -> tuple[float, Array]:
         # The gradient's test is off because it depends on the data's units.
         result = least_squares(
-            self._residuals,
-            start,
-            self._jacobian,
-            tuple(bounds),
-            ftol=1e-12,
-            xtol=1e-10,
-            gtol=None,
-            max_nfev=300,
+            self._residuals, start, self._jacobian, tuple(bounds), ftol=1e-12, xtol=1e-10, gtol=None, max_nfev=300
         )
         return (2 * result.cost if result.status > 0 else np.inf), result.x
 
@@ -90,16 +83,10 @@ class Estimator:
         bounds = np.clip([self.scale.point(limit) for limit in limits], start - reach, start + reach)
         others = np.clip(start + np.random.default_rng(0).uniform(-2.5, 2.5, (_SCATTER, len(start))), *bounds)
         other = min(others, key=lambda point: np.nan_to_num((self._residuals(point) ** 2).sum(), nan=np.inf))
-        found = [
-            self._descend(point, bounds)
-            for point in (start, other)
-            if np.isfinite(self._residuals(point)).all()
-        ]
+        found = [self._descend(point, bounds) for point in (start, other) if np.isfinite(self._residuals(point)).all()]
         # Of two equally good fits, the one that came from the user's values is kept.
         deviance, point = (
-            found[0]
-            if found and found[0][0] <= found[-1][0] * (1 + 1e-6) + 1e-12
-            else (found or [(np.inf, start)])[-1]
+            found[0] if found and found[0][0] <= found[-1][0] * (1 + 1e-6) + 1e-12 else (found or [(np.inf, start)])[-1]
         )
         if not np.isfinite(deviance):
             raise SolveError(

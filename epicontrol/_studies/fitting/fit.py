@@ -30,9 +30,7 @@ class Fit(Tabulated):
 
     _name = "fit"
 
-    def __init__(
-        self, problem: Problem, found: Estimate, scale: Scale, limits: pd.DataFrame, level: float
-    ) -> None:
+    def __init__(self, problem: Problem, found: Estimate, scale: Scale, limits: pd.DataFrame, level: float) -> None:
         self._found, self._scale, self._limits, self.level = found, scale, limits, level
         self.estimates = pd.Series(scale.values(found.point), index=limits.index, name="estimate")
         self.problem = problem.with_parameters(**self.estimates)
@@ -70,22 +68,16 @@ class Fit(Tabulated):
         return draw_fit(self.problem, self.data, self._curves, figure)
 
     def _vagueness(self) -> str:
-        return f"the data cannot identify {', '.join(self.estimates.index[self._vague])}: other values fit as well; fix one of them, or observe more"
+        names = ", ".join(self.estimates.index[self._vague])
+        return f"the data cannot identify {names}: other values fit as well; fix one of them, or observe more"
 
     def _summary(self) -> dict[str, Any]:
-        found = {
-            "estimates": self.estimates,
-            "table": self.table,
-            "level": self.level,
-            "deviance": self.deviance,
-        }
+        found = {"estimates": self.estimates, "table": self.table, "level": self.level, "deviance": self.deviance}
         return found | {"dispersion": self.dispersion, "warnings": self.warnings, **self._settings}
 
     def _write(self, folder: Path) -> None:
         super()._write(folder)
-        tables = {"data": self.data, "fitted": self.fitted} | (
-            {} if self._vague.any() else {"samples": self.samples()}
-        )
+        tables = {"data": self.data, "fitted": self.fitted} | ({} if self._vague.any() else {"samples": self.samples()})
         for name, table in tables.items():
             (folder / f"{name}.csv").write_text(as_csv(table), encoding="utf-8")
 
@@ -115,18 +107,14 @@ def fit(
     if likelihood not in LIKELIHOODS:
         raise unknown("likelihood", likelihood, LIKELIHOODS)
     if not 0 < level < 1 or not isinstance(observe, Mapping) or not observe:
-        raise ProblemError(
-            'observe must map columns to expressions, as {"cases": "I"}, and level lie between 0 and 1'
-        )
+        raise ProblemError('observe must map columns to expressions, as {"cases": "I"}, and level lie between 0 and 1')
     limits = _limits(problem, [estimate] if isinstance(estimate, str) else estimate, bounds or {})
     observed, starts = _observations(problem, data, observe, time, start, likelihood, reading)
     times, present = observed.index.to_numpy(), observed.notna().to_numpy()
     if present.sum() <= len(limits):
         raise ProblemError(f"{present.sum()} observations are too few for {len(limits)} parameters")
     values = problem.parameter_values[limits.index].to_numpy()
-    scale = Scale(
-        (values > 0) & (limits["lower"].to_numpy() >= 0), np.where(values != 0, np.abs(values), 1.0)
-    )
+    scale = Scale((values > 0) & (limits["lower"].to_numpy() >= 0), np.where(values != 0, np.abs(values), 1.0))
     with located(problem._origin):
         predictor = Predictor(problem, observe, list(limits.index), controls, times[-1])
 
@@ -134,9 +122,7 @@ def fit(
             mean, slopes = predictor(values, starts, times)
             return mean[present], slopes[present]
 
-        found = Estimator(predict, observed.to_numpy()[present], scale, likelihood).run(
-            values, limits.to_numpy().T
-        )
+        found = Estimator(predict, observed.to_numpy()[present], scale, likelihood).run(values, limits.to_numpy().T)
     result = Fit(problem, found, scale, limits, level)
     result._settings = {
         "observe": dict(observe),
@@ -149,9 +135,7 @@ def fit(
     return result
 
 
-def _limits(
-    problem: Problem, names: Sequence[str], bounds: Mapping[str, tuple[float, float]]
-) -> pd.DataFrame:
+def _limits(problem: Problem, names: Sequence[str], bounds: Mapping[str, tuple[float, float]]) -> pd.DataFrame:
     """The range of each estimated parameter; one that starts positive stays positive."""
     values, rows = problem._equations.values, {}
     given = {plain(name): pair for name, pair in bounds.items()}
@@ -188,9 +172,7 @@ def _observations(
     if clock in columns.values():
         raise table.error("no column of times or dates was found; name it with the option `time`")
     index = pd.Index(table.times(clock, start, problem.time_unit), name="time")
-    observed = pd.DataFrame(
-        {name: table.numbers(place) for name, place in columns.items()}, index=index
-    ).sort_index()
+    observed = pd.DataFrame({name: table.numbers(place) for name, place in columns.items()}, index=index).sort_index()
     times, counted = observed.index.to_numpy(), [name for name, text in observe.items() if is_incidence(text)]
     if times[0] < 0 or times[-1] == 0:
         raise table.error(f"the data run from t = {times[0]:g} to {times[-1]:g}, but must follow `start`")
@@ -211,9 +193,7 @@ def _observations(
 def _add_curves(result: Fit, predictor: Predictor, observed: pd.DataFrame, starts: Array) -> None:
     values, times = result.estimates.to_numpy(), observed.index.to_numpy()
     result.data = observed
-    result.fitted = pd.DataFrame(
-        predictor(values, starts, times)[0], index=observed.index, columns=observed.columns
-    )
+    result.fitted = pd.DataFrame(predictor(values, starts, times)[0], index=observed.index, columns=observed.columns)
     fine = np.union1d(np.linspace(0, times[-1], 400), times)
     result._curves = pd.DataFrame(predictor(values, fine, fine)[0], index=fine, columns=observed.columns)
     for name in filter(lambda name: is_incidence(predictor.observe[name]), observed):
@@ -225,5 +205,6 @@ def _add_curves(result: Fit, predictor: Predictor, observed: pd.DataFrame, start
     )
     if result._settings["likelihood"] == "poisson" and pearson > 2.5:
         result.warnings.append(
-            f"the data vary {pearson:.0f} times as much as Poisson counts, so the intervals are too narrow; use negative_binomial"
+            f"the data vary {pearson:.0f} times as much as Poisson counts, so the intervals are too narrow; "
+            "use negative_binomial"
         )

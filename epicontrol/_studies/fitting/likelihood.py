@@ -19,11 +19,7 @@ def residuals(data: Array, mean: Array, dispersion: float | None) -> tuple[Array
     if dispersion is None:
         return mean - data, np.ones(mean.shape)
     mean = np.maximum(mean, 1e-12)
-    rest = (
-        (data + 1 / dispersion) * np.log1p((data - mean) / (mean + 1 / dispersion))
-        if dispersion
-        else data - mean
-    )
+    rest = (data + 1 / dispersion) * np.log1p((data - mean) / (mean + 1 / dispersion)) if dispersion else data - mean
     roots = np.sign(mean - data) * np.sqrt(np.maximum(2 * (xlogy(data, data / mean) - rest), 0))
     spread = variance(mean, dispersion)
     return roots, np.divide(mean - data, spread * roots, out=1 / np.sqrt(spread), where=np.abs(roots) > 1e-5)

@@ -53,13 +53,7 @@ class Predictor:
     def __init__(
         self, problem: Problem, observe: Mapping[str, str], names: list[str], controls: Any, end: float
     ) -> None:
-        self.problem, self.observe, self.names, self.controls, self.end = (
-            problem,
-            observe,
-            names,
-            controls,
-            end,
-        )
+        self.problem, self.observe, self.names, self.controls, self.end = (problem, observe, names, controls, end)
         self._compile(problem)
         self._moves_jumps = bool(self._model.schedule.events[:, 1:].any())
 
@@ -70,9 +64,7 @@ class Predictor:
                 node = resolve_alone(equations, text, overall=is_incidence(text))
             terms[name] = node if is_incidence(text) else Node("final", (node,))
         end = number(self.end)
-        self._model = model = Model(
-            replace(equations, horizon=(end, end), terms=terms, constraints={}), self.names
-        )
+        self._model = model = Model(replace(equations, horizon=(end, end), terms=terms, constraints={}), self.names)
         self._base = np.array([equations.values[name] for name in self.names])
         self._policy = policy_for(model, self.controls)
         rates, count = column([model.rate, model.integrands]), len(model.states)
@@ -82,9 +74,7 @@ class Predictor:
             return ca.jtimes(value, model.x, slopes[:count, :]) + ca.jacobian(value, model.shift)
 
         self._integrator = Integrator(model, ca.vec(slopes), ca.vec(total_derivative(rates)))
-        initial = ca.vertcat(
-            ca.jacobian(model.initial, model.shift), ca.SX(model.integrands.numel(), len(self.names))
-        )
+        initial = ca.vertcat(ca.jacobian(model.initial, model.shift), ca.SX(model.integrands.numel(), len(self.names)))
         self._initial = Compiled([model.shift], [ca.vec(initial)])
         integrals = model.totals[: model.integrands.numel(), 0]
         observed = ca.substitute(model.terms, model.totals, column([integrals, model.finals, model.peaks]))

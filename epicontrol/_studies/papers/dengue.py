@@ -24,19 +24,14 @@ _Solutions = Mapping[tuple[int, str, str], Trajectory]
 def reproduce_dengue(pool: Pool) -> Reproduction:
     problem, paper = load("dengue"), published("dengue")
     cells = [
-        (force, name, zeta)
-        for force in (_PRINTED, _IMMEDIATE)
-        for name in paper["costs"]
-        for zeta in paper["zeta"]
+        (force, name, zeta) for force in (_PRINTED, _IMMEDIATE) for name in paper["costs"] for zeta in paper["zeta"]
     ]
     jobs = [
-        (problem.with_scenario(name).with_parameters(zeta=zeta, second_infection=force),)
-        for force, name, zeta in cells
+        (problem.with_scenario(name).with_parameters(zeta=zeta, second_infection=force),) for force, name, zeta in cells
     ]
     outcomes = list(pool.map(solve_job, jobs, len(jobs)))
     solutions = {
-        cell: required(outcome, f"scenario {cell[1]}, zeta = {cell[2]}")
-        for cell, outcome in zip(cells, outcomes)
+        cell: required(outcome, f"scenario {cell[1]}, zeta = {cell[2]}") for cell, outcome in zip(cells, outcomes)
     }
     baseline, costs = simulate(problem), _costs(paper, solutions)
     found = equilibria(problem)
@@ -73,28 +68,14 @@ def _costs(paper: dict[str, Any], solutions: _Solutions) -> pd.DataFrame:
 def _peaks(paper: dict[str, Any], baseline: Trajectory, solutions: _Solutions) -> pd.DataFrame:
     altered = simulate(baseline.problem.with_parameters(second_infection=_IMMEDIATE))
     rows = [
-        [
-            "no control",
-            name,
-            float(value),
-            *(round(run.evaluate(f"peak({name})"), 1) for run in (baseline, altered)),
-        ]
+        ["no control", name, float(value), *(round(run.evaluate(f"peak({name})"), 1) for run in (baseline, altered))]
         for name, value in paper["uncontrolled_peaks"].items()
     ]
     for name, peaks in paper["controlled_peaks"].items():
         runs = [solutions[force, name, _ZETA] for force in (_PRINTED, _IMMEDIATE)]
         for text, value in peaks.items():
-            rows.append(
-                [
-                    name,
-                    f"{text} in %",
-                    value,
-                    *(round(100 * run.evaluate(f"peak({text})"), 3) for run in runs),
-                ]
-            )
-    return pd.DataFrame(
-        rows, columns=["scenario", "quantity", "published", "printed_equations", "immediate_second"]
-    )
+            rows.append([name, f"{text} in %", value, *(round(100 * run.evaluate(f"peak({text})"), 3) for run in runs)])
+    return pd.DataFrame(rows, columns=["scenario", "quantity", "published", "printed_equations", "immediate_second"])
 
 
 def _analysis(paper: dict[str, Any], problem: Problem, found: list[Any]) -> pd.DataFrame:
@@ -115,8 +96,7 @@ def _analysis(paper: dict[str, Any], problem: Problem, found: list[Any]) -> pd.D
 
 def _overview(found: list[Any]) -> pd.DataFrame:
     rows = [
-        {"kind": e.kind, "stable": e.stable, **e.state[["S", "I1", "I2", "Sm", "Im1", "Im2"]].round(2)}
-        for e in found
+        {"kind": e.kind, "stable": e.stable, **e.state[["S", "I1", "I2", "Sm", "Im1", "Im2"]].round(2)} for e in found
     ]
     return pd.DataFrame(rows)
 
@@ -135,29 +115,24 @@ def _notes(paper: dict[str, Any], problem: Problem, costs: pd.DataFrame) -> list
     ]
 
 
-def _figures(baseline: Trajectory, runs: dict[str, Trajectory]) -> dict[str, Any]:
+def _figures(baseline: Trajectory, runs: Mapping[str, Trajectory]) -> dict[str, Any]:
     people = baseline.problem.parameters["N_h"]
     everyone = {f"scenario {name}": run for name, run in runs.items()}
     controls = {"larvicide c_A (%)": "c_A", "adulticide c_m (%)": "c_m", "mechanical 1 − alpha (%)": "alpha"}
     states = baseline.states
     outbreak = {
-        "infected people, each serotype": {
-            "first infection, I1": states["I1"],
-            "second infection, I12": states["I12"],
-        },
+        "infected people, each serotype": {"first infection, I1": states["I1"], "second infection, I12": states["I12"]},
         "infected mosquitoes, each serotype": {"mosquitoes, Im1": states["Im1"]},
     }
     infections = {
         f"{kind} infections {name} (% of people)": {
-            label: 100 * run.states[name] / people
-            for label, run in (everyone | {"no control": baseline}).items()
+            label: 100 * run.states[name] / people for label, run in (everyone | {"no control": baseline}).items()
         }
         for kind, name in (("first", "I1"), ("second", "I12"))
     }
     efforts = {
         axis: {
-            label: 100 * (run.controls[name] - baseline.controls[name].iloc[0]).abs()
-            for label, run in everyone.items()
+            label: 100 * (run.controls[name] - baseline.controls[name].iloc[0]).abs() for label, run in everyone.items()
         }
         for axis, name in controls.items()
     }

@@ -50,9 +50,7 @@ def reproduce_aids(_: Pool) -> Reproduction:
         "beta is printed rounded to 0.52; the published R0 needs 0.515, which is used here.",
     ]
     figures = {"epidemic": run.plot, "progression": simulate(load("aids_progression")).plot}
-    return Reproduction(
-        problem, {"analysis": ("R0 and the endemic equilibrium", pd.DataFrame(rows))}, notes, figures
-    )
+    return Reproduction(problem, {"analysis": ("R0 and the endemic equilibrium", pd.DataFrame(rows))}, notes, figures)
 
 
 def reproduce_vaccination(_: Pool) -> Reproduction:
@@ -72,6 +70,4 @@ def reproduce_vaccination(_: Pool) -> Reproduction:
         "The source also calls the endemic state of the SIRS model an unstable focus. That is a slip: it is stable."
     ]
     shares = [step / 40 for step in range(41)]
-    return Reproduction(
-        problem, tables, notes, {"coverage": lambda: bifurcation(problem, "p", shares).plot("I")}
-    )
+    return Reproduction(problem, tables, notes, {"coverage": lambda: bifurcation(problem, "p", shares).plot("I")})

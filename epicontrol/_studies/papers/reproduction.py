@@ -2,7 +2,7 @@
 
 import html
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -27,7 +27,7 @@ class Reproduction:
         problem: Problem,
         tables: dict[str, tuple[str, pd.DataFrame]],
         notes: list[str],
-        figures: dict[str, Callable[[], Any]],
+        figures: Mapping[str, Callable[[], Any]],
     ) -> None:
         self.problem, self.notes, self._figures = problem, notes, figures
         self.tables = {name: table for name, (_, table) in tables.items()}
@@ -55,15 +55,12 @@ class Reproduction:
         return {**self.tables, "notes": self.notes}
 
     def __repr__(self) -> str:
-        tables = [
-            f"{self._captions[name]}\n{table.to_string(index=False)}" for name, table in self.tables.items()
-        ]
+        tables = [f"{self._captions[name]}\n{table.to_string(index=False)}" for name, table in self.tables.items()]
         return "\n\n".join([*tables, "\n".join(self.notes)])
 
     def _repr_html_(self) -> str:
         tables = [
-            f"<p><b>{self._captions[name]}</b></p>{table.to_html(index=False)}"
-            for name, table in self.tables.items()
+            f"<p><b>{self._captions[name]}</b></p>{table.to_html(index=False)}" for name, table in self.tables.items()
         ]
         return "".join(tables) + "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
 
