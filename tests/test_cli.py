@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 
 import pytest
 
@@ -118,8 +119,10 @@ def test_ctrl_c_stops_a_sweep(tmp_path, workers):
         "--workers",
         workers,
     ]
+    # A shell's background jobs inherit an ignored SIGINT.
+    restore = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
     with subprocess.Popen(
-        [*line, "--out", tmp_path], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+        [*line, "--out", tmp_path], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, preexec_fn=restore
     ) as process:
         journal = tmp_path / "cells.jsonl"
         while process.poll() is None and not (journal.exists() and len(journal.read_text().splitlines()) > 2):

@@ -1,5 +1,8 @@
 """An error that says what to change, never a wrong answer."""
 
+import contextlib
+import signal
+
 import numpy as np
 import pytest
 from helpers import regulator, sir
@@ -100,3 +103,17 @@ def test_every_fallback_reaches_the_same_optimum(monkeypatch, failures):
     monkeypatch.setattr(search, "sketch", failing)
     assert ec.solve(problem).cost == pytest.approx(expected, rel=5e-6)
     assert len(seen) == failures + 1
+
+
+def test_ctrl_c_is_raised_even_if_something_swallows_it():
+    def swallow(message):
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            ec.solve(regulator(), progress=swallow)
+    finally:
+        signal.signal(signal.SIGINT, earlier)
+    assert ec.solve(regulator()).cost == pytest.approx(np.tanh(2))

@@ -88,5 +88,5 @@ def spinner() -> Iterator[Callable[[str], None] | None]:
     from rich.console import Console
     from rich.text import Text
 
-    with Console(stderr=True).status("solving") as status:
+    with Console(file=sys.stderr).status("solving") as status:
         yield lambda message: status.update(Text(message))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from epicontrol._control.interrupts import raise_if_interrupted, silenced
 from epicontrol._control.program import Program
 from epicontrol._errors import ProblemError, SolveError
 from epicontrol._model.pointwise import Array
@@ -55,6 +56,7 @@ class Settings:
     report: Callable[[str], None] = lambda message: None
 
     def remaining(self) -> float:
+        raise_if_interrupted()
         if (seconds := self.deadline - time.monotonic()) <= 0:
             raise OutOfTime("no verified optimum within the time limit; raise time_limit or loosen tolerance")
         return seconds
@@ -106,7 +108,8 @@ def _run(program: Program, settings: Settings, accuracy: float, start: dict[str,
         if not settings.ipopt:
             raise
         raise ProblemError(f"ipopt: {str(error).strip().splitlines()[-1].rpartition(': ')[2]}") from None
-    result = solver(**arguments)
+    with silenced():
+        result = solver(**arguments)
     status = solver.stats()["return_status"]
     if status == "NonIpopt_Exception_Thrown":  # how CasADi reports Ctrl-C
         raise KeyboardInterrupt

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from epicontrol._control.feasibility import feasible_run, require_feasible_start
+from epicontrol._control.interrupts import interruptible
 from epicontrol._control.ipopt import OutOfTime, Setback, Settings
 from epicontrol._control.optimise import Verified
 from epicontrol._control.reformulation import optimiser_model, slacks
@@ -20,6 +21,7 @@ from epicontrol._simulation.run import Run
 from epicontrol._simulation.trajectory import policy_for
 
 
+@interruptible()
 def find_optima(equations: Equations, settings: Settings, starts: int = 1, guess: Any = None) -> list[Verified]:
     """The verified local optima, best first."""
     if not isinstance(starts, numbers.Integral) or not 1 <= starts <= 1000:

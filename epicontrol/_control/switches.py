@@ -38,5 +38,6 @@ def switching_times(policy: Policy, control: int) -> list[float]:
                         if inside
                         else times[before]
                     )
-    inner = np.unique([time for time in found if 1e-4 < time / policy.end < 1 - 1e-4 or time in policy.edges[1:-1]])
+    # A control that fades out just as the horizon ends has not switched.
+    inner = np.unique([time for time in found if 2e-3 < time / policy.end < 1 - 2e-3 or time in policy.edges[1:-1]])
     return inner[np.diff(inner, prepend=-np.inf) > 1e-6 * policy.end].tolist()
