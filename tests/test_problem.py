@@ -76,6 +76,7 @@ def test_other_controls_stay_off():
         ({"infected": ["J"]}, "infected: unknown state"),
         ({"scenarios": {"A": {"bet": 1}}}, "scenarios.A: unknown parameter 'bet'; did you mean 'beta'"),
         ({"series": {"s": {"times": [0, 50], "values": [1, 2]}}}, "series.s: covers t = 0 to 50"),
+        ({"flows": {"x": {"from": "I", "rate": "I * 9^9^9^9"}}}, "flows.x: .* finite number"),
         ({"format": 2}, "upgrade epicontrol"),
         ({"groups": {"g": list(range(100))}, "states": {"S[g, g]": 1}}, "too many states"),
         (

@@ -161,3 +161,8 @@ def test_times_outside_the_run_are_refused():
 def test_breakdowns_name_the_flow_and_the_time(run, keys, message):
     with pytest.raises(ec.ProblemError, match=message):
         run(sir(**keys))
+
+
+def test_jumps_too_dense_to_find_are_refused():
+    with pytest.raises(ec.ProblemError, match="too often"):
+        ec.simulate(counter(derivatives={"x": "1 if sin(1e6 * t) > 0 else 0"}))

@@ -24,6 +24,8 @@ class Field:
     def __init__(self, problem: Problem, controls: Mapping[str, float] | None, free: Sequence[str] = ()) -> None:
         require_problem(problem)
         self.model = model = Model(problem._equations, free)
+        if not (controls is None or hasattr(controls, "items")):
+            raise ProblemError("controls: this analysis needs constants by name; along a policy, use effective_r")
         self.given = by_control(model, {} if controls is None else controls)
         for place, value in self.given.items():
             if not isinstance(value, numbers.Real):

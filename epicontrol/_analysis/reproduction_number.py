@@ -14,7 +14,7 @@ from epicontrol._analysis.new_infections import new_infections
 from epicontrol._errors import ProblemError, SolveError, located, unknown
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.groups import base_name
-from epicontrol._problem.problem import Problem
+from epicontrol._problem.problem import Problem, require_problem
 from epicontrol._problem.text import plain
 from epicontrol._simulation.trajectory import Trajectory
 
@@ -124,6 +124,7 @@ def effective_r(trajectory: Trajectory, times: Any = None) -> pd.Series:
 
 def elasticities(problem: Problem, controls: Controls = None) -> pd.Series:
     """The percentage change of R0 per percent of each parameter, with the disease-free state following."""
+    require_problem(problem)
     values = problem.parameter_values
     with located(problem._origin):
         generations = _Generations(problem, controls, list(values.index))
@@ -150,6 +151,7 @@ def threshold(
 
     The search covers `between`, or else a control's bounds, or six decades each way from a parameter's value.
     """
+    require_problem(problem)
     with located(problem._origin):
         excess, routes = _search_space(problem, plain(name), controls)
         seen = []

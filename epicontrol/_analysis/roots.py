@@ -22,6 +22,8 @@ def find_roots(field: Field, hints: list[Array]) -> list[Array]:
         starts[::2] = field.sizes * 10 ** rng.uniform(-1.5, 0.5, starts[::2].shape)
         signed = np.where(field.model.positive, 1, rng.choice([-1, 1], starts.shape))
         starts = np.vstack([*(np.maximum(hint, 1e-9 * field.sizes) for hint in hints), starts * signed]) * face
+        if not field.rates(starts).any():
+            starts = starts[-2:]  # every point of this face is at rest, so only the totals are left to meet
         # Where the flow goes from here is often near an equilibrium, even one that it only circles.
         course = field.follow(np.abs(starts[-2]), field.model.schedule.horizon * np.array([0, 1, 10, 100]), face, 1e-5)
         if course is not None:

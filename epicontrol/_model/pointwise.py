@@ -34,6 +34,7 @@ class Compiled:
     def __init__(self, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX]) -> None:
         flat = column([ca.vec(ca.densify(ca.SX(output)).T) for output in outputs])
         self.function = ca.Function("f", [column(inputs)], [ca.densify(flat)])
+        self._mapped = 1, self.function  # the last map, since a loop asks for the same one again
         self.input_sizes = [symbol.numel() for symbol in inputs]
         self.output_ends = np.cumsum([output.numel() for output in outputs])
 
@@ -44,8 +45,9 @@ class Compiled:
         argument = np.ascontiguousarray(np.concatenate(columns, axis=1), dtype=float)
         result = np.empty((count, self.output_ends[-1]))
         if result.size:
-            mapped = self.function.map(count)
-            buffer, run = _bound(mapped, argument, result)
+            if self._mapped[0] != count:
+                self._mapped = count, self.function.map(count)
+            buffer, run = _bound(self._mapped[1], argument, result)
             run()
         return np.split(result, self.output_ends[:-1], axis=1)
 

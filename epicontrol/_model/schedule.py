@@ -7,6 +7,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from epicontrol._errors import ProblemError
 from epicontrol._model.pointwise import Array, Compiled
 from epicontrol._model.symbols import Symbols
 from epicontrol._problem import limits
@@ -100,6 +101,10 @@ class Schedule:
         grid = merged(np.concatenate([np.linspace(0, self.horizon, _SCAN_POINTS), known]), self.horizon)
         above = at(grid)[0][:, 0] > 0
         changes = np.flatnonzero(above[:-1] != above[1:])
+        if len(changes) > _SCAN_POINTS / 20:
+            finer = at(np.linspace(0, self.horizon, 7 * _SCAN_POINTS))[0][:, 0] > 0
+            if abs(np.count_nonzero(finer[:-1] != finer[1:]) - len(changes)) > 2:
+                raise ProblemError("a condition on t changes too often for its jumps to be found")
         if not changes.size:
             return self.ends[:0]
         low, high = grid[changes], grid[changes + 1]

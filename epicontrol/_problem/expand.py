@@ -12,6 +12,7 @@ from epicontrol._problem.groups import Bindings, Key, Resolver, add, base_name, 
 from epicontrol._problem.meaning import (
     check_control,
     check_instant,
+    check_numbers,
     check_overall,
     check_series,
     check_states,
@@ -110,7 +111,7 @@ class _Expansion:
             return self.key(section, text).is_element
 
     def tree(self, value: Any, bindings: Bindings) -> Node:
-        return self.resolver.resolve(parse(schema.check_quantity(value)), bindings, self.repeats)
+        return self.resolver.resolve(check_numbers(parse(schema.check_quantity(value))), bindings, self.repeats)
 
     def instant(self, value: Any, bindings: Bindings) -> Node:
         """An expression that has a value at each instant."""
@@ -222,7 +223,7 @@ class _Expansion:
         return self.each(section, lambda value, bindings: check_overall(self.tree(value, bindings), self.constants))
 
     def constraint(self, text: str, bindings: Bindings) -> Constraint:
-        node = self.resolver.resolve(parse_relation(text), bindings, self.repeats)
+        node = self.resolver.resolve(check_numbers(parse_relation(text)), bindings, self.repeats)
         at_every_instant = not first_total(node)
         if not at_every_instant:
             check_overall(node, self.constants)

@@ -27,6 +27,14 @@ def constant_names(parameters: Mapping[str, Node], definitions: Mapping[str, Nod
     return constants
 
 
+def check_numbers(node: Node) -> Node:
+    """Refuse a power of plain numbers that is not finite, wherever it stands."""
+    for part in walk(node):
+        if part.op in ("number", "^", "exp") and all(inner.op not in ("name", "sum", *TOTALS) for inner in walk(part)):
+            to_number(part, {})
+    return node
+
+
 def check_instant(node: Node) -> Node:
     if total := first_total(node):
         raise ProblemError(f"{total.op}() belongs in objectives and constraints only")

@@ -141,5 +141,5 @@ def _bound(process: JumpProcess, rates: Array, t: Array, end: Array, phase: Arra
     """At least the total rate from now to the end of the window, as long as nothing jumps."""
     if not process.varies:
         return rates.sum(axis=1)
-    later = [process.propensities(time, phase, x) for time in ((t + end) / 2, end)]
-    return _HEADROOM * np.max([rates, *later], axis=0).sum(axis=1)
+    later = process.propensities(np.append((t + end) / 2, end), np.tile(phase, 2), np.tile(x, (2, 1)))
+    return _HEADROOM * np.max([rates, *np.split(later, 2)], axis=0).sum(axis=1)

@@ -80,6 +80,8 @@ def in_scenario(problem: Problem, name: str | None) -> Problem:
 
 
 def _grid(problem: Problem, parameters: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
+    if not isinstance(parameters, Mapping):
+        raise ProblemError('parameters: expected the values by name, as in {"beta": [0.3, 0.4]}')
     grid = {}
     for name, values in parameters.items():
         problem._overridden({name: 0})
