@@ -26,12 +26,14 @@ def yapss_solve(model, tuned):
     bounds.final_time.lower = bounds.final_time.upper = model.horizon
     bounds.initial_state.lower[:] = bounds.initial_state.upper[:] = model.x0
     bounds.control.lower[:], bounds.control.upper[:], bounds.state.upper[:] = (model.lower, model.upper, model.caps)
+    bounds.state.lower[:] = 0  # without this it finds no answer on dengue
     guess.time = times = np.linspace(0, model.horizon, 366 if tuned else 2)
     guess.state = states = simulated_guess(model, times) if tuned else np.tile(model.x0, (2, 1)).T
     guess.control = np.tile(model.start, (len(times), 1)).T
     options = problem.ipopt_options
     options.print_level, options.sb, options.max_cpu_time = 0, "yes", 80.0
     if tuned:
+        options.mu_strategy = "monotone"
         options.mu_init = options.bound_push = options.bound_frac = 1e-6
         problem.mesh.phase[0].fraction = (np.diff(model.mesh) / model.horizon).tolist()
         problem.mesh.phase[0].collocation_points = [6] * (len(model.mesh) - 1)
@@ -43,7 +45,7 @@ def yapss_solve(model, tuned):
     return solution.objective if solution.nlp_info.ipopt_status in (0, 1) else np.nan
 
 
-def forward_backward_sweep(model, steps=1000, tolerance=1e-3):
+def forward_backward_sweep(model, tolerance=1e-3):
     """The textbook method: RK4 both ways, then the mean of the old control and the Hamiltonian's minimiser.
 
     CasADi stands in for deriving the adjoint by hand, and its compiled loops flatter the method's speed.
@@ -55,6 +57,7 @@ def forward_backward_sweep(model, steps=1000, tolerance=1e-3):
         ca.vertcat(*model.rates(ca.vertsplit(x), ca.vertsplit(u))),
         model.cost(ca.vertsplit(x), ca.vertsplit(u)),
     )
+    steps = max(1000, int(10 * model.horizon))  # RK4 is unstable on the mosquitoes at a longer step
     hamiltonian, step = cost + ca.dot(costate, rate), model.horizon / steps
     forward = _rk4(ca.Function("f", [x, u], [rate]), step, steps)
     backward = _rk4(ca.Function("g", [costate, ca.vertcat(x, u)], [ca.gradient(hamiltonian, x)]), step, steps)

@@ -53,7 +53,7 @@ def trial(seed):
     return {"seed": seed, **drawn, "seconds": seconds, "outcome": "wrong" if reason else "verified", "reason": reason}
 
 
-def main(count=240, first=0):
+def main(count=400, first=1000):
     results = pd.DataFrame(Parallel(n_jobs=-1)(delayed(trial)(seed) for seed in range(first, first + count)))
     print(results.outcome.value_counts().to_string(), "\n")
     print(

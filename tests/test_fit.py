@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from helpers import outside_data, sir
 from scipy import stats
-from scipy.optimize import minimize
+from scipy.optimize import minimize, minimize_scalar
 
 import epicontrol as ec
 from epicontrol._studies.fitting.prediction import Predictor
@@ -77,8 +77,11 @@ def test_poisson_estimates_maximise_the_likelihood():
     assert result.estimates.tolist() == pytest.approx(
         minimize(surprise, [0.5, 0.2], method="Nelder-Mead", tol=1e-6).x, rel=1e-4
     )
-    samples = result.samples(4000)
-    assert samples.quantile([0.025, 0.975]).T.to_numpy() == pytest.approx(result.intervals.to_numpy(), rel=2e-3)
+    spread = result.samples(4000).std().to_numpy()
+    assert 2 * 1.96 * spread == pytest.approx(np.diff(result.intervals)[:, 0], rel=0.05)
+    for beta in result.intervals.loc["beta"]:
+        refitted = minimize_scalar(lambda gamma, beta=beta: surprise([beta, gamma]), bounds=(0.15, 0.25)).fun
+        assert 2 * (refitted - surprise(result.estimates.tolist())) == pytest.approx(stats.chi2.ppf(0.95, 1), rel=0.01)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from epicontrol._model.pointwise import Array
 from epicontrol._studies.fitting.likelihood import matched_dispersion, residuals, variance
 
 _SCATTER = 40  # other starting points that are scored, of which the best is followed too
+_FURTHEST = 5.0  # in a logarithm: an interval that is still open there has no end
 _REACH = 25.0  # how far a logarithm may move from its start
 
 
@@ -36,10 +37,7 @@ class Estimate(NamedTuple):
     deviance: float
     dispersion: float | None
     freedom: float  # of Student's t; infinite when the variance is known
-
-    def half_widths(self, level: float) -> Array:
-        quantile = stats.t.ppf((1 + level) / 2, self.freedom)
-        return np.where(self.undetermined, np.inf, quantile * np.sqrt(np.diag(self.covariance)))
+    ends: Array  # [side, parameter] of the intervals; infinite where the data set no limit
 
 
 class Estimator:
@@ -69,50 +67,96 @@ class Estimator:
         mean, slopes = self._mean(point)
         return residuals(self.data, mean, self.dispersion)[1][:, None] * slopes
 
-    def _descend(self, start: Array, bounds: Array) -> tuple[float, Array]:
-        # The gradient's test is off because it depends on the data's units.
-        result = least_squares(
-            self._residuals, start, self._jacobian, tuple(bounds), ftol=1e-12, xtol=1e-10, gtol=None, max_nfev=300
-        )
-        return (2 * result.cost if result.status > 0 else np.inf), result.x
+    def _descend(self, start: Array, bounds: Array, free: Array | None = None) -> tuple[float, Array]:
+        """The least deviance, infinite on failure, and its point. With `free`, only those move, and less exactly."""
+        moving = np.ones(len(start), bool) if free is None else free
 
-    def run(self, values: Array, limits: Array) -> Estimate:
+        def full(values: Array) -> Array:
+            point = start.copy()
+            point[moving] = values
+            return point
+
+        first = np.nan_to_num((self._residuals(start) ** 2).sum(), nan=np.inf, posinf=np.inf)
+        if not moving.any() or np.isinf(first):
+            return float(first), start
+        result = least_squares(
+            lambda values: self._residuals(full(values)),
+            start[moving],
+            lambda values: self._jacobian(full(values))[:, moving],
+            tuple(bounds[:, moving]),
+            ftol=1e-12 if free is None else 1e-4,
+            xtol=1e-10,
+            gtol=None,  # since it would depend on the data's units
+            max_nfev=300,
+        )
+        return (2 * result.cost if result.status > 0 else np.inf), full(result.x)
+
+    def run(self, values: Array, limits: Array, level: float) -> Estimate:
         start = self.scale.point(values)
         self._mean(start)  # a model that fails at the user's own values should say why
         reach = np.where(self.scale.logged, _REACH, np.inf)
         bounds = np.clip([self.scale.point(limit) for limit in limits], start - reach, start + reach)
-        others = np.clip(start + np.random.default_rng(0).uniform(-2.5, 2.5, (_SCATTER, len(start))), *bounds)
-        other = min(others, key=lambda point: np.nan_to_num((self._residuals(point) ** 2).sum(), nan=np.inf))
-        found = [self._descend(point, bounds) for point in (start, other) if np.isfinite(self._residuals(point)).all()]
-        # Of two equally good fits, the one that came from the user's values is kept.
-        deviance, point = (
-            found[0] if found and found[0][0] <= found[-1][0] * (1 + 1e-6) + 1e-12 else (found or [(np.inf, start)])[-1]
-        )
-        if not np.isfinite(deviance):
-            raise SolveError(
-                "the fit did not converge; start from parameter values that are nearer the data, or give bounds"
-            )
+        deviance, point = self._best_fit(start, bounds)
         freedom = len(self.data) - len(point)
         for _ in range(4) if self.likelihood == "negative_binomial" else ():
             self.dispersion = matched_dispersion(self.data, self._mean(point)[0], freedom)
             deviance, point = self._descend(point, bounds)
-        return self._with_uncertainty(point, deviance, freedom)
-
-    def _with_uncertainty(self, point: Array, deviance: float, freedom: int) -> Estimate:
-        """From the Fisher information at the optimum."""
-        mean, slopes = self._mean(point)
-        _, singular, directions = np.linalg.svd(
-            slopes / np.sqrt(variance(mean, self.dispersion))[:, None], full_matrices=False
-        )
-        determined = singular > 1e-6 * singular.max()
         noise = deviance / freedom if self.dispersion is None else 1.0
-        covariance = noise * (directions[determined].T / singular[determined] ** 2) @ directions[determined]
-        undetermined = (np.abs(directions[~determined]) > 1e-2).any(axis=0)
-        return Estimate(
-            point,
-            covariance,
-            undetermined,
-            deviance,
-            self.dispersion,
-            np.inf if self.likelihood == "poisson" else freedom,
+        covariance, undetermined = self._covariance(point)
+        degrees = np.inf if self.likelihood == "poisson" else freedom
+        radius = stats.t.ppf((1 + level) / 2, degrees) * np.sqrt(noise)
+        ends = np.outer([-1, 1], np.full(len(point), np.inf))
+        for place in np.flatnonzero(~undetermined):
+            step = radius * covariance[place] / np.sqrt(covariance[place, place])
+            ends[:, place] = [
+                self._profile_end(point, place, sign * step, bounds, deviance, radius) for sign in (-1, 1)
+            ]
+        return Estimate(point, noise * covariance, undetermined, deviance, self.dispersion, degrees, ends)
+
+    def _best_fit(self, start: Array, bounds: Array) -> tuple[float, Array]:
+        others = np.clip(start + np.random.default_rng(0).uniform(-2.5, 2.5, (_SCATTER, len(start))), *bounds)
+        other = min(others, key=lambda point: np.nan_to_num((self._residuals(point) ** 2).sum(), nan=np.inf))
+        own, rival = self._descend(start, bounds), self._descend(other, bounds)
+        # Of two equally good fits, the one that came from the user's values is kept.
+        best = own if own[0] <= rival[0] * (1 + 1e-6) + 1e-12 else rival
+        if not np.isfinite(best[0]):
+            raise SolveError("the fit did not converge; start from values that are nearer the data, or give bounds")
+        return best
+
+    def _covariance(self, point: Array) -> tuple[Array, Array]:
+        """The inverse of the Fisher information where it has one, and the parameters that it leaves open."""
+        mean, slopes = self._mean(point)
+        weighted = slopes / np.sqrt(variance(mean, self.dispersion))[:, None]
+        _, singular, directions = np.linalg.svd(weighted, full_matrices=False)
+        determined = singular > 1e-6 * singular.max()
+        covariance = (directions[determined].T / singular[determined] ** 2) @ directions[determined]
+        return covariance, (np.abs(directions[~determined]) > 1e-2).any(axis=0)
+
+    def _profile_end(
+        self, best: Array, place: int, step: Array, bounds: Array, deviance: float, radius: float
+    ) -> float:
+        """How far one parameter can go, with the others refitted, until the deviance has risen by `radius` squared.
+
+        `step` is where a quadratic likelihood would put that. Rates of transmission and recovery lie on a
+        curved ridge, where such intervals are too short.
+        """
+        if abs(step[place]) < 1e-6:
+            return float(best[place] + step[place])
+        others, longest = (
+            np.arange(len(best)) != place,
+            _FURTHEST if self.scale.logged[place] else 1e3 * abs(step[place]),
         )
+        point = best + step * min(1, 1 / np.abs(step).max())
+        inside, outside = 0.0, np.inf
+        for _ in range(12):
+            risen, point = self._descend(np.clip(point, *bounds), bounds, others)
+            distance, share = abs(point[place] - best[place]), np.sqrt(max(risen - deviance, 1e-300)) / radius
+            if abs(share - 1) < 0.01:
+                return float(best[place] + (point[place] - best[place]) / share)
+            if share < 1 and (distance >= longest or point[place] in bounds[:, place]):
+                return float(point[place] if distance < longest else np.sign(step[place]) * np.inf)
+            inside, outside = (distance, outside) if share < 1 else (inside, distance)
+            wanted = distance / max(share, 0.3)
+            wanted = wanted if inside < wanted < outside else (inside + outside) / 2
+            point = best + (point - best) * wanted / distance
+        return float(point[place])

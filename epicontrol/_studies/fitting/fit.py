@@ -22,7 +22,7 @@ from epicontrol._writing import as_csv
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_VAGUE = np.log(10)  # an interval that reaches a factor of ten each way says nothing
+_VAGUE = np.log(100)  # an interval that spans a factor of a hundred says nothing
 
 
 class Fit(Tabulated):
@@ -34,13 +34,9 @@ class Fit(Tabulated):
         self._found, self._scale, self._limits, self.level = found, scale, limits, level
         self.estimates = pd.Series(scale.values(found.point), index=limits.index, name="estimate")
         self.problem = problem.with_parameters(**self.estimates)
-        widths = found.half_widths(level)
-        ends = np.clip(
-            [scale.values(found.point + sign * widths) for sign in (-1, 1)], limits["lower"], limits["upper"]
-        )
-        ends[:, np.isinf(widths)] = limits.to_numpy().T[:, np.isinf(widths)]
+        ends = np.where(np.isinf(found.ends), limits.to_numpy().T, scale.values(found.ends))
         self.intervals = pd.DataFrame(ends.T, index=limits.index, columns=limits.columns)
-        self._vague = (widths > _VAGUE) & scale.logged | found.undetermined
+        self._vague = np.diff(found.ends, axis=0)[0] >= np.where(scale.logged, _VAGUE, np.inf)
         self.table = pd.concat([self.estimates, self.intervals], axis=1).assign(identified=~self._vague)
         self.deviance = found.deviance
         """The sum of squares, or for counts the deviance."""
@@ -122,7 +118,9 @@ def fit(
             mean, slopes = predictor(values, starts, times)
             return mean[present], slopes[present]
 
-        found = Estimator(predict, observed.to_numpy()[present], scale, likelihood).run(values, limits.to_numpy().T)
+        found = Estimator(predict, observed.to_numpy()[present], scale, likelihood).run(
+            values, limits.to_numpy().T, level
+        )
     result = Fit(problem, found, scale, limits, level)
     result._settings = {
         "observe": dict(observe),
