@@ -106,7 +106,7 @@ class Estimator:
         degrees = np.inf if self.likelihood == "poisson" else freedom
         radius = stats.t.ppf((1 + level) / 2, degrees) * np.sqrt(noise)
         ends = np.outer([-1, 1], np.full(len(point), np.inf))
-        for place in np.flatnonzero(~undetermined):
+        for place in np.flatnonzero(~undetermined).tolist():
             step = radius * covariance[place] / np.sqrt(covariance[place, place])
             ends[:, place] = [
                 self._profile_end(point, place, sign * step, bounds, deviance, radius) for sign in (-1, 1)
