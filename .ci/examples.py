@@ -1,6 +1,6 @@
 """Run the notebooks, and every example in the README and the docs, each in a scratch folder.
 
-The blocks of a page run in order: `python` blocks in one session, lines of `sh` blocks that call epicontrol,
+The blocks of a page run in order: `python` blocks in one namespace, lines of `sh` blocks that call epicontrol,
 and blocks that begin with a comment naming a file are written to that file.
 """
 
@@ -22,14 +22,14 @@ ROOT = Path(__file__).resolve().parent.parent
 
 
 def run_page(path: Path) -> int:
-    session: dict[str, object] = {}
+    namespace: dict[str, object] = {}
     blocks = re.findall(r"^```(\w+)\n(.*?)^```", path.read_text("utf-8"), re.MULTILINE | re.DOTALL)
     for language, text in blocks:
         if named := re.match(r"# (\w+\.(?:toml|csv))\n", text):
             Path(named[1]).write_text(text, "utf-8")
         elif language == "python":
             with contextlib.redirect_stdout(io.StringIO()):
-                exec(compile(text, str(path), "exec"), session)
+                exec(compile(text, str(path), "exec"), namespace)
         elif language == "sh":
             for line in re.findall(r"^epicontrol .*", text, re.MULTILINE):
                 done = subprocess.run(

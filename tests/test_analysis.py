@@ -155,7 +155,7 @@ def test_a_backward_bifurcation():
     result = ec.bifurcation(problem, "beta", [0.3, 0.8, 1.5])
     middle = result.table[result.table["beta"] == 0.8]
     assert result.table["beta"].value_counts(sort=False).tolist() == [1, 3, 2]
-    assert middle["I"].tolist() == pytest.approx([0, *sorted(np.roots([-8, 6.2, -0.3]))])
+    assert middle["I"].tolist() == pytest.approx([0, *sorted(np.roots([-8, 6.2, -0.3]).real)])
     assert middle["stable"].tolist() == [True, False, True]
     assert result.plot().get_xlabel() == "beta"
 

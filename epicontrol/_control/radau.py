@@ -19,7 +19,7 @@ class Radau(NamedTuple):
 
 @cache
 def radau(degree: int) -> Radau:
-    nodes = (np.sort(legendre.legroots([0] * (degree - 1) + [-1, 1])).astype(float) + 1) / 2
+    nodes = (np.sort(legendre.legroots([0] * (degree - 1) + [-1, 1]).real) + 1) / 2
     nodes[-1] = 1.0
     points = np.concatenate([[0.0], nodes])
     at, weights = gauss(degree)
