@@ -39,10 +39,9 @@ def sweep(
         table = ec.sweep(
             problem, o.split(scenario) or None, grid, tolerance=tolerance, time_limit=time_limit, out=out, **where
         )
-    warned = [
-        f"{(table['warning'] != '').sum()} rows carry a warning, such as: {text}" for text in table["warning"] if text
-    ]
-    output.show(table, {problem.title: table if form else table.drop(columns="warning")}, warned[:1])
+    warned = [text for text in table["warning"] if text]
+    notes = [f"{len(warned)} rows carry a warning, such as: {warned[0]}"] if warned else []
+    output.show(table, {problem.title: table if form else table.drop(columns="warning")}, notes)
     _require_all_solved(table)
 
 

@@ -1,1 +1,1 @@
-"""Optimal control by Radau collocation. `optimise.py` shows the method on one screen."""
+"""Optimal control by Radau collocation. `optimise.py` holds the steps of the method."""

@@ -12,6 +12,7 @@ from scipy.interpolate import CubicSpline
 from epicontrol._errors import SolveError
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array, Compiled, InPlace, column
+from epicontrol._model.schedule import midpoints
 from epicontrol._simulation.integrator import lsoda
 from epicontrol._simulation.policy import piece_at
 from epicontrol._simulation.run import Run
@@ -69,9 +70,7 @@ class Adjoint:
 
     def _follows(self, u: Array, phases: Array) -> Array:
         model = self.model
-        closed = ~np.stack([window.is_open(phases) for window in model.schedule.windows], axis=-1) | (
-            model.lower == model.upper
-        )
+        closed = ~model.schedule.is_open(phases) | (model.lower == model.upper)
         near = 1e-6 * np.abs(self.run.samples.u).max(axis=0)
         return np.concatenate(
             [(u <= model.lower + near) & ~closed, (u >= model.upper - near) & ~closed, closed], axis=-1
@@ -95,7 +94,7 @@ class Adjoint:
 
     def _sweep(self) -> Array:
         run, edges, count = self.run, self.run.edges, len(self.model.states)
-        phases = (edges[:-1] + edges[1:]) / 2
+        phases = midpoints(edges)
         inputs = self._inputs(edges[-1:], phases[-1:])
         state, explicit = self._terminal.once(*inputs, self._follows(inputs[2], phases[-1:]))
         after, kicks = -explicit[0], np.array(sorted(self._kicks))
@@ -160,7 +159,7 @@ class Adjoint:
             return np.zeros(self._output.shape)
         jumps = np.array([self._kicks.get(time, np.zeros(count))[:count] for time in points])
         # What exceeds both neighbours' jumps is a true jump of the costate, and stays one.
-        borders = np.concatenate([points[:1], (points[:-1] + points[1:]) / 2, points[-1:]])
+        borders = np.concatenate([points[:1], midpoints(points), points[-1:]])
         density = np.pad(np.abs(jumps) / np.diff(borders)[:, None], ((1, 1), (0, 0)))
         smooth = np.minimum(np.abs(jumps), 2 * np.maximum(density[:-2], density[2:]) * np.diff(borders)[:, None])
         running = np.pad(np.cumsum(np.sign(jumps) * smooth, axis=0), ((1, 0), (0, 0)))

@@ -37,7 +37,6 @@ class Check:
 class Breach(NamedTuple):
     name: str
     excess: float  # relative; negative when there is room
-    time: float  # of the worst excess
 
 
 def total_sizes(run: Run) -> Array:
@@ -75,10 +74,10 @@ def enlarged(sizes: tuple[Array, Array], run: Run) -> tuple[Array, Array]:
 def breaches(run: Run, sizes: tuple[Array, Array]) -> list[Breach]:
     model, found = run.model, []
     for entry, (name, equal, size) in enumerate(zip(model.path.names, model.path.equal, sizes[0])):
-        time, excess = max((run.highest(4, entry, sign) for sign in (1, -1)[: 1 + equal]), key=lambda peak: peak[1])
-        found.append(Breach(name, excess / size, time))
+        excess = max(run.highest(4, entry, sign)[1] for sign in (1, -1)[: 1 + equal])
+        found.append(Breach(name, excess / size))
     for name, equal, excess, size in zip(model.overall.names, model.overall.equal, run.outcome[2], sizes[1]):
-        found.append(Breach(name, (abs(excess) if equal else excess) / size, run.policy.end))
+        found.append(Breach(name, (abs(excess) if equal else excess) / size))
     return [b._replace(excess=np.inf) if np.isnan(b.excess) else b for b in found]
 
 

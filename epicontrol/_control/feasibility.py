@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from epicontrol._control.check import Breach, breaches
+from epicontrol._control.check import breaches
 from epicontrol._control.ipopt import Setback, Settings
 from epicontrol._control.reformulation import IMPLIED
 from epicontrol._control.search import attempts, optima_from
@@ -40,7 +40,7 @@ def feasible_run(survey: Survey, settings: Settings) -> Run | None:
     order = sorted(constraints, key=lambda name: (not name.startswith(IMPLIED), constraints[name].at_every_instant))
     runs = list(survey.runs)
     for count, name in enumerate(order):
-        if any(max(_breach(survey, run, met).excess for met in order[: count + 1]) <= 1e-9 for run in runs):
+        if any(_worst_excess(survey, run, order[: count + 1]) <= 1e-9 for run in runs):
             continue
         settings.report(f"seeking a policy that meets {constraints[name].text}")
         for upward in {"<=": [False], ">=": [True], "==": [False, True]}[constraints[name].relation]:
@@ -52,8 +52,8 @@ def feasible_run(survey: Survey, settings: Settings) -> Run | None:
     return min(runs, key=lambda run: survey.probe(run).violation)
 
 
-def _breach(survey: Survey, run: Run, name: str) -> Breach:
-    return next(breach for breach in breaches(run, survey.constraint_sizes) if breach.name == name)
+def _worst_excess(survey: Survey, run: Run, names: list[str]) -> float:
+    return max(breach.excess for breach in breaches(run, survey.constraint_sizes) if breach.name in names)
 
 
 def _extreme(survey: Survey, run: Run, name: str, upward: bool) -> tuple[float, float, float, float]:

@@ -7,6 +7,7 @@ from epicontrol._control.mesh import Edge, Mesh, Shape
 from epicontrol._control.reformulation import slacks
 from epicontrol._control.task import Task
 from epicontrol._model.pointwise import Array
+from epicontrol._model.schedule import midpoints
 from epicontrol._simulation.run import Run
 
 _FIT = 1e-2  # how closely the first mesh must follow a run, in log units or shares of a state's size
@@ -58,7 +59,7 @@ def first_mesh(task: Task, run: Run) -> Mesh:
 
 def shapes_on(task: Task, edges: Array) -> Array:
     """The form of each control before anything is known of its switches."""
-    model, middles = task.model, (edges[:-1] + edges[1:]) / 2
+    model, middles = task.model, midpoints(edges)
     shapes = np.empty((len(middles), len(model.controls)), int)
     for place, window in enumerate(model.schedule.windows):
         # One value per interval cannot chatter within it, as a polynomial does where a control is linear.

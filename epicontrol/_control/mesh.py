@@ -7,7 +7,7 @@ import numpy as np
 
 from epicontrol._control.radau import Radau, bernstein, radau
 from epicontrol._model.pointwise import Array
-from epicontrol._model.schedule import Schedule
+from epicontrol._model.schedule import Schedule, midpoints
 from epicontrol._simulation.policy import piece_at
 
 SQUEEZE = 0.02  # one solve may shorten an arc to this share of its length
@@ -61,7 +61,7 @@ class Mesh:
 
     @property
     def middles(self) -> Array:
-        return (self.edges[:-1] + self.edges[1:]) / 2
+        return midpoints(self.edges)
 
     @property
     def knots(self) -> Array:
@@ -80,7 +80,7 @@ class Mesh:
 
     def on(self, edges: Array, kinds: Array) -> "Mesh":
         """The same forms of the controls on other edges."""
-        shapes = self.shapes[piece_at(self.edges, (edges[:-1] + edges[1:]) / 2)]
+        shapes = self.shapes[piece_at(self.edges, midpoints(edges))]
         return replace(self, edges=edges, kinds=kinds, shapes=shapes)
 
     def knot_bounds(self, schedule: Schedule) -> tuple[Array, Array]:

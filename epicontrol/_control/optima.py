@@ -3,13 +3,11 @@
 import numbers
 from typing import Any
 
-import numpy as np
-
 from epicontrol._control.feasibility import feasible_run, require_feasible_start
 from epicontrol._control.interrupts import interruptible
 from epicontrol._control.ipopt import OutOfTime, Setback, Settings
 from epicontrol._control.optimise import Verified
-from epicontrol._control.reformulation import optimiser_model, slacks
+from epicontrol._control.reformulation import has_unbounded_control, optimiser_model
 from epicontrol._control.search import attempts, optima_from, scattered
 from epicontrol._control.survey import Survey
 from epicontrol._control.task import Task
@@ -87,7 +85,7 @@ def _failure(survey: Survey, setbacks: list[Setback]) -> SolveError:
     if survey.failures and "Invalid_Number" in reasons:
         return ModelError(f"under some controls, {survey.failures[0]}")
     advice = "loosen tolerance, or give a guess"
-    if not np.isfinite(survey.model.upper - survey.model.lower)[~slacks(survey.model)].all():
+    if has_unbounded_control(survey.model):
         advice = "give every control a min and a max, since the optimum may be unbounded"
     elif "Invalid_Number" in reasons:
         advice = "keep the arguments of sqrt, log and powers away from zero, where they have no derivative"

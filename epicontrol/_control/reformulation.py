@@ -35,12 +35,21 @@ def slacks(model: Model) -> Array:
     return np.array([name.startswith(IMPLIED) for name in model.controls])
 
 
+def slack_row(model: Model, place: int) -> int:
+    """The path constraint that belongs to the slack control at `place`."""
+    return model.path.names.index(model.controls[place])
+
+
+def has_unbounded_control(model: Model) -> bool:
+    return not np.isfinite(model.upper - model.lower)[~slacks(model)].all()
+
+
 def true_integrator(model: Model) -> Integrator:
     """An integrator that puts each slack at its tight value, and so simulates the problem as it was written."""
     true = copy.copy(model)
     for place in reversed(np.flatnonzero(slacks(model)).tolist()):
         slack = model.u[place]
-        tight = ca.fmax(ca.substitute(model.path.excess[model.path.names.index(model.controls[place])], slack, 0), 0)
+        tight = ca.fmax(ca.substitute(model.path.excess[slack_row(model, place)], slack, 0), 0)
         true.rate, true.integrands = ca.substitute([true.rate, true.integrands], [slack], [tight])
     return Integrator(true)
 

@@ -12,6 +12,7 @@ from epicontrol._control.optimise import Verified, finish, sketch
 from epicontrol._control.survey import Survey
 from epicontrol._control.task import Task
 from epicontrol._errors import ModelError
+from epicontrol._model.schedule import midpoints
 from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.run import Run
 
@@ -96,8 +97,8 @@ def scattered(survey: Survey, count: int) -> list[Run]:
     model, rng, runs = survey.model, np.random.default_rng(0), []
     end = survey.starts()[0].run.policy.end
     edges = model.schedule.edges(end, np.linspace(0, end, 7))
-    middles = (edges[:-1] + edges[1:]) / 2
-    is_open = np.array([window.is_open(middles) for window in model.schedule.windows]).T
+    middles = midpoints(edges)
+    is_open = model.schedule.is_open(middles)
     for trial in range(3 * count):
         efforts = rng.random((6, len(model.controls))) ** 2 if trial > 1 else np.full((6, 1), 0.9 * trial)
         levels = survey.levels(efforts)

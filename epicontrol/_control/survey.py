@@ -8,10 +8,11 @@ import numpy as np
 
 from epicontrol._control.check import constraint_sizes, enlarged, total_sizes, violation
 from epicontrol._control.ipopt import Settings
-from epicontrol._control.reformulation import slacks, true_integrator
+from epicontrol._control.reformulation import slack_row, slacks, true_integrator
 from epicontrol._errors import ModelError
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array, column, involves
+from epicontrol._model.schedule import midpoints
 from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.run import ROUGH, Run
 
@@ -83,11 +84,11 @@ class Survey:
         """The run's policy in steps, with each slack just high enough throughout each step."""
         model, policy = self.model, run.policy
         edges = model.schedule.edges(policy.end, np.append(policy.edges, np.linspace(0, policy.end, 51)))
-        levels = policy.at((edges[:-1] + edges[1:]) / 2)
+        levels = policy.at(midpoints(edges))
         times = np.linspace(edges[:-1], edges[1:], 9, axis=1).ravel()
         points = run.at(times - 1e-9 * np.tile(np.arange(9) == 8, len(levels)) * times)
-        for place in np.flatnonzero(slacks(model)):
-            needed = model.instant(*points)[4][:, model.path.names.index(model.controls[place])] + points.u[:, place]
+        for place in np.flatnonzero(slacks(model)).tolist():
+            needed = model.instant(*points)[4][:, slack_row(model, place)] + points.u[:, place]
             needed = needed.reshape(-1, 9)
             levels[:, place] = (
                 needed.max(axis=1) + 0.1 * np.ptp(needed, axis=1) + 1e-4 * np.abs(needed).max(axis=1)

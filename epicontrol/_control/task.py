@@ -8,7 +8,7 @@ import numpy as np
 from epicontrol._control.ipopt import Setback, Settings
 from epicontrol._control.iterate import Iterate
 from epicontrol._control.mesh import Mesh
-from epicontrol._control.reformulation import slacks
+from epicontrol._control.reformulation import slack_row, slacks
 from epicontrol._control.survey import Survey
 from epicontrol._control.system import System
 from epicontrol._model.model import Model
@@ -54,8 +54,8 @@ class Task:
         fallback = np.where(np.isfinite(span) & (span > 0), span, 1.0)
         sizes = np.where(used > 1e-9 * fallback, np.minimum(span, np.where(np.isfinite(span), 100, 1) * used), fallback)
         # A slack that rests at zero has no size of its own; its constraint has.
-        for place in np.flatnonzero(slacks(self.model)):
-            sizes[place] = self.survey.constraint_sizes[0][self.model.path.names.index(self.model.controls[place])]
+        for place in np.flatnonzero(slacks(self.model)).tolist():
+            sizes[place] = self.survey.constraint_sizes[0][slack_row(self.model, place)]
         return sizes
 
     def total_sizes(self, iterate: Iterate) -> Array:

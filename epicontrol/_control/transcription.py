@@ -10,7 +10,7 @@ from epicontrol._control.ipopt import Answer, Unbounded, run_ipopt
 from epicontrol._control.iterate import Iterate, Multipliers
 from epicontrol._control.mesh import SQUEEZE, Edge, Mesh
 from epicontrol._control.program import Linear, Program, side_by_side
-from epicontrol._control.reformulation import slacks
+from epicontrol._control.reformulation import has_unbounded_control
 from epicontrol._control.task import Task
 from epicontrol._control.variables import declare_controls, declare_states, declare_timing
 from epicontrol._errors import SolveError
@@ -30,7 +30,7 @@ def solve_on(task: Task, mesh: Mesh, guess: Iterate, accuracy: float, distance: 
     try:
         answer = run_ipopt(transcription.program, task.settings, accuracy, distance if guess.multipliers else None)
     except Unbounded as error:
-        if np.isfinite(task.model.upper - task.model.lower)[~slacks(task.model)].all():
+        if not has_unbounded_control(task.model):
             raise
         raise SolveError(f"{error}; give every control a min and a max, or a cost") from None
     task.work += answer.iterations * len(mesh)

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from epicontrol._model.pointwise import Array, Compiled, column, involves, used_by
-from epicontrol._model.schedule import Schedule
+from epicontrol._model.schedule import Schedule, midpoints
 from epicontrol._model.symbols import Symbols
 from epicontrol._problem.equations import Constraint, Equations
 from epicontrol._problem.parser import Node
@@ -176,7 +176,7 @@ class Model:
         ends = np.clip([self.lower, self.upper], self.off - 1e6, self.off + 1e6)
         u = np.where(rng.random((trials, len(self.controls))) < 0.5, *ends)
         u[:2] = ends
-        t = np.resize(rng.permutation(self.schedule.midpoints), trials)
+        t = np.resize(rng.permutation(midpoints(self.schedule.edges(self.schedule.horizon))), trials)
         t[1::2] = self.schedule.horizon * (np.arange(trials // 2) + rng.random(trials // 2)) / (trials // 2)
         t, u, constants = (np.repeat(a, size, axis=0) for a in (t[:, None], u, self.schedule.constants(t)))
         positive = self.x0 >= 0

@@ -52,10 +52,10 @@ class Schedule:
         other._shift = shift
         return other
 
-    @property
-    def midpoints(self) -> Array:
-        edges = self.edges(self.horizon)
-        return (edges[:-1] + edges[1:]) / 2
+    def is_open(self, times: Array) -> Array:
+        """Whether each control may act, as [time, control], or as [control] for a single time."""
+        is_open = np.array([window.is_open(times) for window in self.windows], bool)
+        return is_open.reshape(len(self.windows), *np.shape(times)).T
 
     def edges(self, end: float, extra: Array | None = None) -> Array:
         """0, `end`, and between them the jumps and the `extra` times."""
@@ -114,6 +114,10 @@ class Schedule:
             low, high = np.where(same, middle, low), np.where(same, high, middle)
         roots = np.array([float(f"{time:.13g}") for time in high])
         return np.column_stack([roots, np.nan_to_num(at(roots)[1], posinf=0, neginf=0)])
+
+
+def midpoints(edges: Array) -> Array:
+    return (edges[:-1] + edges[1:]) / 2
 
 
 def merged(times: Array, end: float) -> Array:

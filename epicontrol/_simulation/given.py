@@ -11,7 +11,7 @@ import pandas as pd
 from epicontrol._errors import ProblemError, located, unknown
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array
-from epicontrol._model.schedule import merged
+from epicontrol._model.schedule import merged, midpoints
 from epicontrol._problem import limits
 from epicontrol._problem.expand import resolve_alone
 from epicontrol._problem.groups import base_name
@@ -129,7 +129,7 @@ def _approximated(function: Callable[[Array], Array], jumps: Array, end: float) 
     """Cut the horizon until a polynomial matches `function` on each piece, at every point of a fine scan."""
     scan = (np.arange(_SCAN_POINTS) + 0.5) / _SCAN_POINTS * end
     edges = merged(jumps, end)
-    scan = np.union1d(scan, (edges[:-1] + edges[1:]) / 2)
+    scan = np.union1d(scan, midpoints(edges))
     scanned = function(scan)
     if not np.isfinite(scanned).all():
         raise ProblemError(f"not a number at t = {scan[~np.isfinite(scanned)][0]:.6g}")
@@ -181,7 +181,7 @@ def replayed(model: Model, policy: Policy, names: list[str]) -> Policy:
         raise ProblemError(f"the policy ends at t = {policy.end:g}, before the horizon {schedule.earliest_end:g}")
     edges = merged(policy.edges, end)
     nodes = np.linspace(0, 1, policy.coefficients.shape[1])
-    coefficients = policy.coefficients[piece_at(policy.edges, (edges[:-1] + edges[1:]) / 2)]
+    coefficients = policy.coefficients[piece_at(policy.edges, midpoints(edges))]
     if end < policy.end:
         last = len(edges) - 2
         free = dataclasses.replace(policy, lower=np.array(-np.inf), upper=np.array(np.inf))

@@ -7,6 +7,7 @@ import numpy as np
 
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array
+from epicontrol._model.schedule import midpoints
 
 
 @dataclass(frozen=True)
@@ -22,9 +23,7 @@ class Policy:
     def constant(cls, model: Model, values: Array, end: float) -> "Policy":
         """Each control at its value while it may act, and off otherwise."""
         edges = model.schedule.edges(end, np.empty(0))
-        middles = (edges[:-1] + edges[1:]) / 2
-        is_open = np.array([window.is_open(middles) for window in model.schedule.windows])
-        levels = np.where(is_open.reshape(-1, len(middles)).T, values, model.off)
+        levels = np.where(model.schedule.is_open(midpoints(edges)), values, model.off)
         return cls(edges, levels[:, None, :], model.lower, model.upper)
 
     @property

@@ -7,6 +7,7 @@ import numpy as np
 
 from epicontrol._errors import ModelError
 from epicontrol._model.pointwise import Array
+from epicontrol._model.schedule import midpoints
 from epicontrol._simulation.diagnosis import explain_breakdown, explain_negative
 from epicontrol._simulation.integrator import Breakdown, Integrator
 from epicontrol._simulation.policy import Policy, piece_at
@@ -40,7 +41,7 @@ class Run:
         # An early restart gives states that begin at zero a size to be accurate against.
         early = [1e-4 * policy.end] if (model.x0 == 0).any() and policy.edges[1] > 0.05 * policy.end else []
         self.edges = model.schedule.edges(policy.end, np.concatenate([policy.edges, early]))
-        middles = (self.edges[:-1] + self.edges[1:]) / 2
+        middles = midpoints(self.edges)
         self._policy_pieces = policy.piece_at(middles)
         self._constants = model.schedule.constants(middles)
         self._starts = [self._first_values()]

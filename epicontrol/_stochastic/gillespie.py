@@ -9,6 +9,7 @@ import pandas as pd
 
 from epicontrol._errors import ProblemError, located
 from epicontrol._model.pointwise import Array
+from epicontrol._model.schedule import midpoints
 from epicontrol._problem import limits
 from epicontrol._problem.problem import Problem, require_problem
 from epicontrol._stochastic.process import JumpProcess
@@ -106,7 +107,7 @@ def _simulate(process: JumpProcess, windows: int, runs: int, seed: int) -> tuple
         process.edges[-1], np.append(process.edges, np.linspace(0, process.edges[-1], windows + 1))
     )
     slots = np.full(len(edges), -1)
-    slots[np.searchsorted((edges[:-1] + edges[1:]) / 2, process.times)] = np.arange(len(process.times))
+    slots[np.searchsorted(midpoints(edges), process.times)] = np.arange(len(process.times))
     is_case = np.array(
         [part.target in infected and part.source not in infected for part in process.model.equations.transfers]
     )

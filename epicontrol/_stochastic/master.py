@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 
 from epicontrol._errors import ProblemError, located, unknown
 from epicontrol._model.pointwise import Array
+from epicontrol._model.schedule import midpoints
 from epicontrol._problem.problem import Problem, require_problem
 from epicontrol._stochastic.process import JumpProcess
 from epicontrol._tabulated import Tabulated
@@ -67,7 +68,7 @@ def _reachable(process: JumpProcess, caps: Array) -> tuple[Array, Array]:
     """The configurations within the caps, and the one each jump leads to; past the last if it leaves them."""
     places = {tuple(process.initial): 0}
     frontier, edges = process.initial[None], process.edges
-    moments = (edges[:-1] + edges[1:]) / 2 if process.varies or len(process.policy.edges) > 2 else edges[1:2] / 2
+    moments = midpoints(edges) if process.varies or len(process.policy.edges) > 2 else edges[1:2] / 2
     moments = (
         moments[np.unique(process.policy.piece_at(moments), return_index=True)[1]] if not process.varies else moments
     )
@@ -102,7 +103,7 @@ def _integrate(process: JumpProcess, configurations: Array, targets: Array) -> A
         flows = (rates_at(t, phase) if rates is None else rates) * probabilities[:, None]
         return np.bincount(targets.ravel(), flows.ravel(), count + 1)[:count] - flows.sum(axis=1)
 
-    phases = (edges[:-1] + edges[1:]) / 2
+    phases = midpoints(edges)
     steps = sum(rates_at(phase, phase).sum(axis=1).max() * length for phase, length in zip(phases, np.diff(edges)))
     if steps * (targets.size + 2000) > _MOST_WORK:
         raise ProblemError(

@@ -67,11 +67,8 @@ class Reproduction:
 
 def beside(quantity: str, printed: float, computed: float, last_digit: float) -> dict[str, Any]:
     """A row that marks a printed value which is neither a rounding nor a truncation of the computed one."""
-    remark = (
-        ""
-        if abs(printed - computed) <= 0.5 * last_digit
-        else "truncated"
-        if 0 < computed - printed < last_digit
-        else "misprint"
-    )
+    if abs(printed - computed) <= 0.5 * last_digit:
+        remark = ""
+    else:
+        remark = "truncated" if 0 < computed - printed < last_digit else "misprint"
     return {"quantity": quantity, "published": float(printed), "computed": computed, "remark": remark}
