@@ -11,11 +11,11 @@ from scipy.linalg import null_space
 from scipy.sparse.csgraph import connected_components
 
 from epicontrol._errors import EpicontrolWarning, ProblemError
+from epicontrol._integration.ode import Ode, Start
 from epicontrol._model.model import Model
-from epicontrol._model.pointwise import Array, Compiled, InPlace, column, involves, used_by
+from epicontrol._model.pointwise import Array, Compiled, column, involves, used_by
 from epicontrol._problem.problem import Problem, require_problem
 from epicontrol._simulation.given import by_control, require_within_bounds
-from epicontrol._simulation.integrator import lsoda
 
 
 class Field:
@@ -35,7 +35,6 @@ class Field:
             require_within_bounds(model, place, np.array([float(value)]))
         jacobian = ca.jacobian(model.rate, model.x)
         self._rate, self._both = model.compile(model.rate), model.compile(model.rate, jacobian)
-        self._quick_rate, self._quick_jacobian = (InPlace(model.inputs, model.rate), InPlace(model.inputs, jacobian))
         self.move(np.zeros(len(free)))
 
     def move(self, shift: Array) -> None:
@@ -62,27 +61,18 @@ class Field:
 
     def follow(self, start: Array, times: Array, moving: Array | None = None, rtol: float = 1e-9) -> Array | None:
         """The states at `times`, with those not `moving` held; None if the integration fails."""
-        chosen = np.flatnonzero(np.ones(len(start), bool) if moving is None else moving)
-        point = np.concatenate([[0.0], start, self.u, self.constants])
+        moving = np.ones(len(start), bool) if moving is None else moving
+        settings = np.concatenate([moving, start, [0.0], self.u, self.constants])
+        course = self._ode.advance(Start.of(start * moving), times, settings, rtol, self.sizes).course
+        return np.where(moving, course.values, start) if course.is_done else None
 
-        def value(y: Array, function: InPlace) -> Array:
-            point[1 + chosen] = y
-            function.argument[:] = point
-            function.run()
-            return function.result
-
-        def jacobian(y: Array, _: float) -> Array:
-            return np.nan_to_num(value(y, self._quick_jacobian).reshape(len(start), -1)[np.ix_(chosen, chosen)])
-
-        course = np.tile(start, (len(times), 1))
-        if chosen.size:
-            options = {"Dfun": jacobian, "rtol": rtol, "atol": 1e-6 * rtol * self.sizes[chosen], "mxstep": 20_000}
-            if (
-                values := lsoda(lambda y, _: value(y, self._quick_rate)[chosen], start[chosen], times, **options)
-            ) is None:
-                return None
-            course[:, chosen] = values
-        return course
+    @cached_property
+    def _ode(self) -> Ode:
+        model = self.model
+        moving, held = (ca.SX.sym(name, len(model.states)) for name in ("moving", "held"))
+        rate = ca.if_else(moving, ca.substitute(model.rate, model.x, ca.if_else(moving, model.x, held)), 0)
+        settings = [moving, held, model.t, model.u, model.inputs[-1]]
+        return Ode(ca.SX.sym("elapsed"), model.x, settings, rate, model.positive | model.infected)
 
     @cached_property
     def sizes(self) -> Array:

@@ -3,19 +3,25 @@
 The optimiser's own costates are accurate only where they matter to the cost; these are accurate everywhere.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from epicontrol._control.jump_terms import Jump, JumpTerms, drift_of
 from epicontrol._errors import SolveError
+from epicontrol._integration.methods import Steps, lsoda
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array, Compiled, InPlace, column
 from epicontrol._model.schedule import midpoints
-from epicontrol._simulation.integrator import lsoda
 from epicontrol._simulation.policy import piece_at
-from epicontrol._simulation.run import Run
+from epicontrol._simulation.run import Points, Run
+
+_SAME_TIME = 1e-11  # of the horizon: a collocation point this close to an edge is on it
+_PULSE_STEPS = 2  # of the forward run's longest steps in one of these, which are dearer
+_AT_BOUND = 1e-6  # a free end this close to its min or max moves with it
 
 
 class Forcing(NamedTuple):
@@ -59,14 +65,15 @@ class Adjoint:
 
         hamiltonian = ca.dot(running, model.integrands) + ca.dot(costates, model.rate)
         terminal, ceilings = (ca.dot(final, model.finals), ca.dot(masses, column([model.path.excess, model.peaks])))
-        self._rate = InPlace([*model.inputs, follows, costates], gradient(hamiltonian))
-        self._hamiltonian = Compiled([*model.inputs, costates], [hamiltonian])
+        self._rate = InPlace(Compiled([*model.inputs, follows, costates], [gradient(hamiltonian)]))
+        self._jump_terms = JumpTerms(model, Compiled([*model.inputs, costates], [hamiltonian]))
+        self._drift = drift_of(model)
         self._terminal = Compiled([*model.inputs, follows], [gradient(terminal), ca.gradient(terminal, model.t)])
         self._ceilings = Compiled([*model.inputs, follows, masses], [gradient(ceilings)])
 
-    def _inputs(self, times: Array, phases: Array) -> list[Array]:
+    def _inputs(self, times: Array, phases: Array) -> Points:
         points = self.run.at(times, piece_at(self.run.edges, phases))
-        return [points.t, points.x, points.u, self.model.schedule.constants(phases)]
+        return points._replace(constants=self.model.schedule.constants(phases))
 
     def _follows(self, u: Array, phases: Array) -> Array:
         model = self.model
@@ -90,38 +97,49 @@ class Adjoint:
 
     def _snapped(self, time: float) -> float:
         nearest = self.run.edges[np.abs(self.run.edges - time).argmin()]
-        return float(nearest if abs(nearest - time) < 1e-11 * self.run.policy.end else time)
+        return float(nearest if abs(nearest - time) < _SAME_TIME * self.run.policy.end else time)
 
     def _sweep(self) -> Array:
         run, edges, count = self.run, self.run.edges, len(self.model.states)
         phases = midpoints(edges)
         inputs = self._inputs(edges[-1:], phases[-1:])
         state, explicit = self._terminal.once(*inputs, self._follows(inputs[2], phases[-1:]))
-        after, kicks = -explicit[0], np.array(sorted(self._kicks))
+        kicks = np.array(sorted(self._kicks))
         for piece in reversed(range(len(phases))):
             left, right = edges[piece : piece + 2]
-            state = state + self._kicks.get(right, 0)
-            if (speed := self._edge_speed(right)).any():
-                state[count:] += (self._energy(right, phases[piece], state) - after) * speed
+            before = state + self._kicks.get(right, 0)
+            before[count:] += self._moving_edge(right, phases[piece : piece + 2], before, state, explicit[0])
+            state = before
             state = self._across(
                 piece, state, np.concatenate([[left], kicks[(kicks > left) & (kicks < right)], [right]])
             )
-            after = self._energy(left, phases[piece], state) if self._edge_speed(left).any() else 0.0
         self._output[self.grid >= run.policy.end] = (
             self._terminal.once(*inputs, 0.0)[0][:count] + self._kicks.get(edges[-1], state * 0)[:count]
         )
         return state + self._kicks.get(0.0, 0)
 
-    def _energy(self, time: float, phase: float, state: Array) -> float:
-        inputs = self._inputs(np.array([time]), np.array([phase]))
-        return float(self._hamiltonian.once(*inputs, state[: len(self.model.states)])[0][0])
+    def _moving_edge(self, time: float, phases: Array, before: Array, after: Array, explicit: float) -> Array | float:
+        """What each parameter adds by moving this edge. `phases` lie on its two sides, or before the end."""
+        schedule, count, is_end = self.model.schedule, len(self.model.states), len(phases) == 1
+        ends = schedule.ends[np.abs(schedule.ends[:, 0] - time) < _AT_BOUND * time, 1:]
+        speeds = ends if is_end else schedule.speeds_at(time)
+        if not speeds.any():
+            return 0.0
+        sides = self._inputs(np.full(len(phases), time), phases)
+        jump = Jump(sides, np.array([before, after])[: len(phases), :count], *self._binding_at(time))
+        if is_end:
+            return self._jump_terms.at_end(jump, speeds[np.abs(speeds).sum(axis=1).argmax()], explicit)
+        return self._jump_terms.at(jump)
 
-    def _edge_speed(self, time: float) -> Array:
-        """How a jump of the problem, or its end, moves with each parameter."""
-        schedule, end = self.model.schedule, self.run.policy.end
-        events, near = (schedule.ends, 1e-6) if time == end else (schedule.events, 1e-10)
-        speeds = events[np.abs(events[:, 0] - time) < near * end, 1:]
-        return speeds[np.abs(speeds).sum(axis=1).argmax()] if len(speeds) else np.zeros(events.shape[1] - 1)
+    def _binding_at(self, time: float) -> tuple[Array, float]:
+        """The multipliers at an edge, and the change in time of what they weigh."""
+        forcing, policy = self.forcing, self.run.policy
+        chosen = np.abs(forcing.times - time) < _SAME_TIME * policy.end
+        times, phases, masses = forcing.times[chosen], forcing.phases[chosen], forcing.masses[chosen]
+        if not masses.any():
+            return masses.sum(axis=0), 0.0
+        drifts = self._drift(*self._inputs(times, phases), masses, policy.slopes(times, policy.piece_at(phases)))
+        return masses.sum(axis=0), float(drifts[0].sum())
 
     def _across(self, piece: int, state: Array, stops: Array) -> Array:
         """Integrate backward over one piece, stopping for each impulse inside it."""
@@ -130,9 +148,11 @@ class Adjoint:
         phases = np.full(len(times), (stops[0] + stops[-1]) / 2)
         _, x, _, constants = self._inputs(times, phases)
         course, policy = CubicSpline(times - stops[0], x), self.run.policy
-        own = policy.piece_at(phases[:1])
+        own, steps = policy.piece_at(phases[:1]), Steps(1e-8, self._atol, most=100_000)
+        if self.model.varies_in_time:
+            steps = steps._replace(longest=_PULSE_STEPS * self.model.schedule.longest_step(stops[-1] - stops[0]))
 
-        def rate(y: Array, elapsed: float, start: float) -> Array:
+        def rate(start: float, elapsed: float, y: Array) -> Array:
             time = np.array([start - elapsed])
             u = policy.at(time, own)[0]
             follows = self._follows(u, phases[0]) if self.model.has_movable_bounds else np.zeros(3 * len(u))
@@ -145,9 +165,10 @@ class Adjoint:
         for left, right in zip(stops[-2::-1], stops[:0:-1]):
             rows = np.flatnonzero((self.grid >= left) & (self.grid < right))[::-1]
             elapsed = np.concatenate([[0], np.maximum(right - self.grid[rows], 1e-9 * (right - left)), [right - left]])
-            values = lsoda(rate, state, elapsed, args=(right,), rtol=1e-8, atol=self._atol, mxstep=100_000)
-            if values is None:
+            backward = lsoda(partial(rate, right), state, elapsed, steps)
+            if not backward.is_done:
                 raise SolveError(f"the costates cannot be integrated near t = {right:.6g}")
+            values = backward.values
             self._output[rows] = values[1:-1, :count]
             state = values[-1] + (self._kicks[left] if left > stops[0] else 0)
         return state

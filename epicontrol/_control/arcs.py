@@ -92,7 +92,7 @@ def pinned(task: Task, iterate: Iterate) -> Mesh:
         for control in np.flatnonzero((mesh.shapes == Shape.CONSTANT).any(axis=0))
     }
     switches = [arc.start for own in arcs.values() for arc in own[1:]]
-    result = _with_switches(mesh, np.array(switches + _touches(task, iterate, level, switches)))
+    result = mesh.with_switches(np.array(switches + _touches(task, iterate, level, switches)))
     shapes = result.shapes.copy()
     for control, own in arcs.items():
         starts, found = map(np.array, zip(*own))
@@ -179,20 +179,3 @@ def _bangs(left: float, right: float, on: float, before: int, after: int) -> lis
 def _share(value: float, bound: float, free: float) -> float:
     """How much of an interval with this mean value is spent on the bound."""
     return float(np.clip((value - free) / (bound - free), 0, 0.95)) if bound != free else 0.0
-
-
-def _with_switches(mesh: Mesh, switches: Array) -> Mesh:
-    """Swap the trial edges, and any plain edge that would leave a sliver, for free edges at the switches."""
-    end, knots = mesh.edges[-1], mesh.edges[mesh.knots]
-    switches = np.sort(switches)
-    switches = switches[np.diff(switches, prepend=-end) > 1e-7 * end]
-    switches = switches[np.abs(switches[:, None] - knots).min(axis=1) > 1e-7 * end]
-    edges, kinds = mesh.edges[mesh.kinds != Edge.TRIAL], mesh.kinds[mesh.kinds != Edge.TRIAL]
-    room = np.minimum(np.diff(edges, prepend=-np.inf), np.diff(edges, append=np.inf))
-    keep = (kinds != Edge.PLAIN) | (np.abs(edges[:, None] - switches).min(axis=1, initial=np.inf) > 0.25 * room)
-    edges, kinds = (
-        np.concatenate([edges[keep], switches]),
-        np.concatenate([kinds[keep], np.full(len(switches), Edge.FREE)]),
-    )
-    order = np.argsort(edges)
-    return mesh.on(edges[order], kinds[order])

@@ -70,7 +70,7 @@ def _extreme(survey: Survey, run: Run, name: str, upward: bool) -> tuple[float, 
         )
     entry = model.path.names.index(name)
     time, excess = run.highest(4, entry, worst * model.path.sign[entry])
-    bound = run.instants[5][np.abs(run.times - time).argmin(), entry]
+    bound = run.bound_at(time, entry)
     return time, bound + worst * excess, bound, survey.constraint_sizes[0][entry]
 
 

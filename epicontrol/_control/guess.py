@@ -14,9 +14,10 @@ _FIT = 1e-2  # how closely the first mesh must follow a run, in log units or sha
 _SOFTNESS = 1e-2
 
 
-def first_iterate(task: Task, run: Run, density: int) -> Iterate:
+def first_iterate(task: Task, run: Run, density: int, switches: Array | None = None) -> Iterate:
     mesh = first_mesh(task, run)
     mesh = mesh.split(np.full(len(mesh), density * task.density))
+    mesh = mesh if switches is None else mesh.with_switches(switches)
     system, times = task.system, mesh.times(mesh.rule.points)
     states = run.at(times.ravel()).x[:, system.kept].reshape(*times.shape, -1)
     inside = times[:, 1:] - 1e-9 * mesh.lengths[:, None]

@@ -1,50 +1,75 @@
-"""Ctrl-C. CasADi catches it in places, prints a warning, and carries on or reports a cost of 0."""
+"""Exceptions from signal handlers: Ctrl-C, or a caller's alarm.
 
-import io
+CasADi catches them in places, prints a warning, and carries on or reports a cost of 0. So while a solve runs, each
+handler is wrapped to keep its exception, which is raised again at the next check. Handlers run in the main thread only.
+"""
+
 import signal
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
-_interrupted = threading.Event()
+
+class _Watch(threading.local):
+    raised: BaseException | None = None
+    is_deferring = False
+    is_active = False
 
 
-def _is_main_thread() -> bool:
-    return threading.current_thread() is threading.main_thread()
+_watch = _Watch()
+
+
+def is_interrupted() -> bool:
+    return _watch.raised is not None
 
 
 def raise_if_interrupted() -> None:
-    if _interrupted.is_set() and _is_main_thread():
-        raise KeyboardInterrupt
+    if _watch.raised is not None:
+        raise _watch.raised
 
 
 @contextmanager
 def interruptible() -> Iterator[None]:
-    """Note each Ctrl-C, so that one which is swallowed is raised at the next check, or at the end."""
-    if not _is_main_thread() or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+    """Whatever a signal handler raises inside comes out, even if something swallows it."""
+    if _watch.is_active or threading.current_thread() is not threading.main_thread():
         yield
         return
-
-    def handler(*_: Any) -> None:
-        _interrupted.set()
-        raise KeyboardInterrupt
-
-    signal.signal(signal.SIGINT, handler)
+    handlers = {number: own for number in signal.valid_signals() if callable(own := signal.getsignal(number))}
+    wrappers = {number: _keeping(handler) for number, handler in handlers.items()}
     try:
+        _watch.is_active = True
+        for number, wrapper in wrappers.items():
+            signal.signal(number, wrapper)
         yield
     finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        if _interrupted.is_set():
-            _interrupted.clear()
-            raise KeyboardInterrupt from None
+        _watch.is_deferring = True
+        for number, wrapper in wrappers.items():
+            if signal.getsignal(number) is wrapper:  # unless the handler has put another in its place
+                signal.signal(number, handlers[number])
+        raised, _watch.raised, _watch.is_deferring, _watch.is_active = _watch.raised, None, False, False
+        if raised is not None:
+            raise raised from None
 
 
 @contextmanager
-def silenced() -> Iterator[None]:
-    """Drop CasADi's warnings. Standard error belongs to the whole process, so only the main thread may."""
-    if not _is_main_thread():
+def deferred() -> Iterator[None]:
+    """For a call that must not see the exception. It should poll `is_interrupted`, and return."""
+    _watch.is_deferring = True
+    try:
         yield
-        return
-    with redirect_stderr(io.StringIO()):
-        yield
+    finally:
+        _watch.is_deferring = False
+    raise_if_interrupted()
+
+
+def _keeping(handler: Callable[..., Any]) -> Callable[..., None]:
+    def wrapper(*arguments: Any) -> None:
+        try:
+            handler(*arguments)
+        except BaseException as error:
+            _watch.raised = error
+            if not _watch.is_deferring:
+                raise
+
+    return wrapper

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from epicontrol._control.interrupts import raise_if_interrupted, silenced
+from epicontrol._control.interrupts import deferred, is_interrupted, raise_if_interrupted
 from epicontrol._control.program import Program
 from epicontrol._errors import ProblemError, SolveError
 from epicontrol._model.pointwise import Array
@@ -31,7 +31,13 @@ _IPOPT = {
 _COLD = {"mu_init": 1e-3, "bound_push": 1e-3, "bound_frac": 1e-3}
 _NEAR = 5e-2
 _PUSHES = ["bound_push", "bound_frac", "mult_bound_push", "slack_bound_push", "slack_bound_frac"]
-_CASADI = {"print_time": False, "show_eval_warnings": False, "no_nlp_grad": True, "calc_lam_p": False}
+_CASADI = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "inputs_check": False,  # or it warns on standard error when fixed variables leave more equations than unknowns
+    "no_nlp_grad": True,
+    "calc_lam_p": False,
+}
 
 
 class Setback(Exception):
@@ -69,6 +75,23 @@ class Answer(NamedTuple):
     iterations: int
 
 
+class _StopOnInterrupt(ca.Callback):
+    """Called after each iteration. It asks for none of the iterate, which would have to be copied."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.construct("stop", {})
+
+    def get_n_in(self) -> int:
+        return int(ca.nlpsol_n_out())
+
+    def get_sparsity_in(self, place: int) -> ca.Sparsity:
+        return ca.Sparsity(0, 0)
+
+    def eval(self, arguments: Any) -> list[int]:
+        return [int(is_interrupted())]
+
+
 def run_ipopt(program: Program, settings: Settings, accuracy: float, distance: float | None) -> Answer:
     """`distance` is how far a guess with multipliers is from the solution; None for a guess without.
 
@@ -101,18 +124,18 @@ def _run(program: Program, settings: Settings, accuracy: float, start: dict[str,
     options |= {"max_wall_time": min(settings.remaining(), 1e9), **settings.ipopt}
     if "warm_start_init_point" in start:
         arguments["lam_x0"] = _bound_multipliers(functions, arguments)
-    nlp = functions.pop("nlp")
+    nlp, stop = functions.pop("nlp"), _StopOnInterrupt()
     try:
-        solver = ca.nlpsol("solver", "ipopt", nlp, {**_CASADI, **functions, "ipopt": options})
+        solver = ca.nlpsol(
+            "solver", "ipopt", nlp, {**_CASADI, **functions, "iteration_callback": stop, "ipopt": options}
+        )
     except RuntimeError as error:
         if not settings.ipopt:
             raise
         raise ProblemError(f"ipopt: {str(error).strip().splitlines()[-1].rpartition(': ')[2]}") from None
-    with silenced():
+    with deferred():
         result = solver(**arguments)
     status = solver.stats()["return_status"]
-    if status == "NonIpopt_Exception_Thrown":  # how CasADi reports Ctrl-C
-        raise KeyboardInterrupt
     settings.remaining()
     settings.report(f"IPOPT: {status} after {solver.stats()['iter_count']} iterations")
     if status == "Diverging_Iterates" and float(result["f"]) < -1e12:

@@ -18,6 +18,7 @@ class Multipliers:
     costates: Array  # [interval, point, state]: d objective / d coordinate
     ceilings: Array  # [interval, point, ceiling]: a point mass at each point
     pressure: Array  # the same masses, each moved to the time that its row speaks for
+    instants: Array  # [lone instant of the schedule, ceiling]
     objectives: Array
     overall: Array
     totals: Array  # d Lagrangian / d total

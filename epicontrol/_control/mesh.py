@@ -83,6 +83,22 @@ class Mesh:
         shapes = self.shapes[piece_at(self.edges, midpoints(edges))]
         return replace(self, edges=edges, kinds=kinds, shapes=shapes)
 
+    def with_switches(self, switches: Array) -> "Mesh":
+        """Swap the trial edges, and any plain edge that would leave a sliver, for free edges at the switches."""
+        end, knots = self.edges[-1], self.edges[self.knots]
+        switches = np.sort(switches)
+        switches = switches[np.diff(switches, prepend=-end) > 1e-7 * end]
+        switches = switches[np.abs(switches[:, None] - knots).min(axis=1) > 1e-7 * end]
+        edges, kinds = self.edges[self.kinds != Edge.TRIAL], self.kinds[self.kinds != Edge.TRIAL]
+        room = np.minimum(np.diff(edges, prepend=-np.inf), np.diff(edges, append=np.inf))
+        keep = (kinds != Edge.PLAIN) | (np.abs(edges[:, None] - switches).min(axis=1, initial=np.inf) > 0.25 * room)
+        edges, kinds = (
+            np.concatenate([edges[keep], switches]),
+            np.concatenate([kinds[keep], np.full(len(switches), Edge.FREE)]),
+        )
+        order = np.argsort(edges)
+        return self.on(edges[order], kinds[order])
+
     def knot_bounds(self, schedule: Schedule) -> tuple[Array, Array]:
         """How far each knot may move in one solve: never past a jump, nor the end outside the horizon."""
         times, free = self.edges[self.knots], self.kinds[self.knots] == Edge.FREE

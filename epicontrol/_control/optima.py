@@ -1,6 +1,7 @@
 """From a problem's equations to its verified optima, or to the reason why there are none."""
 
 import numbers
+from dataclasses import replace
 from typing import Any
 
 from epicontrol._control.feasibility import feasible_run, require_feasible_start
@@ -16,7 +17,7 @@ from epicontrol._model.model import Model
 from epicontrol._model.pointwise import involves
 from epicontrol._problem.equations import Equations
 from epicontrol._simulation.run import Run
-from epicontrol._simulation.trajectory import policy_for
+from epicontrol._simulation.trajectory import policy_as_given
 
 
 @interruptible()
@@ -33,7 +34,7 @@ def find_optima(equations: Equations, settings: Settings, starts: int = 1, guess
     runs = [probe.run for probe in survey.starts()]
     if guess is not None:
         with located("guess"):
-            runs = [survey.rough_run(policy_for(model, guess))]
+            runs = [survey.rough_run(replace(policy_as_given(model, guess), lower=model.lower, upper=model.upper))]
     runs += scattered(survey, starts - 1)
     setbacks: list[Setback] = []
     for task in attempts(survey, settings):

@@ -19,6 +19,7 @@ from epicontrol._control.task import Task
 from epicontrol._control.transcription import solve_on
 from epicontrol._control.variables import leans_on_rail
 from epicontrol._errors import ModelError
+from epicontrol._model.pointwise import Array
 from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.run import Run
 
@@ -35,6 +36,7 @@ class Verified(NamedTuple):
     errors: Estimate
     run: Run
     check: Check
+    disputed: float = 0.0  # the part of the check's residual that only a jump to other values could gain
 
     @property
     def policy(self) -> Policy:
@@ -42,9 +44,9 @@ class Verified(NamedTuple):
         return without_slacks(self.run.model, self.run.policy)
 
 
-def sketch(task: Task, run: Run, density: int = 1) -> Iterate:
-    """A rough optimum near a simulated policy."""
-    guess = first_iterate(task, run, density)
+def sketch(task: Task, run: Run, density: int = 1, switches: Array | None = None) -> Iterate:
+    """A rough optimum near a simulated policy, whose `switches` the optimiser may move."""
+    guess = first_iterate(task, run, density, switches)
     mesh = guess.mesh
     if len(task.system.kept) >= _LARGE and task.density == 1:
         mesh = replace(mesh, degree=min(mesh.degree, _LOW_DEGREE))

@@ -47,11 +47,17 @@ def has_unbounded_control(model: Model) -> bool:
 def true_integrator(model: Model) -> Integrator:
     """An integrator that puts each slack at its tight value, and so simulates the problem as it was written."""
     true = copy.copy(model)
+    true.rate, true.integrands = with_tight_slacks(model, [model.rate, model.integrands], model.path.excess)
+    return Integrator(true)
+
+
+def with_tight_slacks(model: Model, expressions: list[ca.SX], excess: ca.SX) -> list[ca.SX]:
+    """`excess` is that of the path constraints, in the same symbols as the expressions."""
     for place in reversed(np.flatnonzero(slacks(model)).tolist()):
         slack = model.u[place]
-        tight = ca.fmax(ca.substitute(model.path.excess[slack_row(model, place)], slack, 0), 0)
-        true.rate, true.integrands = ca.substitute([true.rate, true.integrands], [slack], [tight])
-    return Integrator(true)
+        tight = ca.fmax(ca.substitute(excess[slack_row(model, place)], slack, 0), 0)
+        expressions = ca.substitute(expressions, [slack], [tight])
+    return expressions
 
 
 def without_slacks(model: Model, policy: Policy) -> Policy:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from epicontrol._control.disputes import settled
 from epicontrol._control.estimate import estimate
 from epicontrol._control.ipopt import OutOfTime, Setback, Settings
 from epicontrol._control.iterate import Iterate
@@ -56,6 +57,7 @@ def optima_from(task: Task, starts: list[Run], exhaustive: bool) -> list[Verifie
     if not found:
         raise setback
     found.sort(key=lambda each: each.run.objective)
+    found[0] = settled(task, found[0])
     _require_credible(task, found[0])
     return found
 

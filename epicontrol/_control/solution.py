@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from epicontrol._control.adjoint import Adjoint, Forcing
+from epicontrol._control.caveats import caveats
 from epicontrol._control.check import Check
 from epicontrol._control.optimise import Verified
 from epicontrol._control.reformulation import IMPLIED, optimiser_model, slacks, true_integrator
@@ -99,14 +100,9 @@ class Solution(Trajectory):
 
 def solution_from(problem: Problem, optima: list[Verified], tolerance: float, report_all: bool) -> Solution:
     best = optima[0]
-    mesh, multipliers = best.iterate.mesh, best.iterate.multipliers
-    assert multipliers
-    times = mesh.times(mesh.rule.points)
-    masses = multipliers.ceilings.reshape(times.size, -1)
-    phases = np.repeat(mesh.middles, times.shape[1])
-    forcing = Forcing(times.ravel(), phases, masses, multipliers.objectives, multipliers.overall, multipliers.totals)
+    forcing = _forcing(best)
     costs = distinct_costs(optima, tolerance)
-    notes = growth_warning(best.run)
+    notes = caveats(best, tolerance, problem.time_unit)
     if report_all and len(costs) > 1:
         listed = ", ".join(f"{cost:.6g}" for cost in costs)
         notes.append(f"the starts reached {len(costs)} different local optima, with costs {listed}; this is the best")
@@ -114,12 +110,26 @@ def solution_from(problem: Problem, optima: list[Verified], tolerance: float, re
     return Solution(problem, best.policy, findings, None if slacks(best.run.model).any() else best.run)
 
 
+def _forcing(optimum: Verified) -> Forcing:
+    mesh, multipliers = optimum.iterate.mesh, optimum.iterate.multipliers
+    assert multipliers
+    times, binds = mesh.times(mesh.rule.points), multipliers.instants.any(axis=1)
+    lone = optimum.run.model.schedule.instants[binds]
+    return Forcing(
+        np.append(times, lone),
+        np.append(np.repeat(mesh.middles, times.shape[1]), lone),
+        np.vstack([multipliers.ceilings.reshape(times.size, -1), multipliers.instants[binds]]),
+        multipliers.objectives,
+        multipliers.overall,
+        multipliers.totals,
+    )
+
+
 def shadow_prices(optimum: Verified) -> dict[str, float]:
     model, multipliers = optimum.run.model, optimum.iterate.multipliers
     assert multipliers
-    prices = dict(
-        zip(model.path.names, model.path.sign * multipliers.ceilings.sum(axis=(0, 1))[: len(model.path.names)])
-    )
+    masses = _forcing(optimum).masses.sum(axis=0)
+    prices = dict(zip(model.path.names, model.path.sign * masses[: len(model.path.names)]))
     prices |= zip(model.overall.names, model.overall.sign * multipliers.overall)
     return {
         name: float(-model.sense * prices[name]) for name in model.equations.constraints if not name.startswith(IMPLIED)
@@ -132,19 +142,6 @@ def distinct_costs(optima: list[Verified], tolerance: float) -> list[float]:
         if not costs or abs(cost - costs[-1]) > 30 * tolerance * abs(cost):
             costs.append(cost)
     return costs
-
-
-def growth_warning(run: Run) -> list[str]:
-    """An optimiser does not count what happens after the horizon, and will push an outbreak there."""
-    infected, end = run.model.infected, run.policy.end
-    level, growth = run.samples.x[-1, infected].sum(), run.instants[0][-1, infected].sum()
-    if not (level > 0 and growth * end > 0.5 * level):
-        return []
-    return [
-        f"infection is still growing at the end of the horizon (t = {end:g}), doubling every "
-        f"{np.log(2) * level / growth:.3g} time units; later cases are not counted, which flatters this policy. "
-        "Try a longer horizon, or a cost or constraint on final()"
-    ]
 
 
 def restored_solution(problem: Problem, policy: Policy, content: dict[str, Any]) -> Solution:

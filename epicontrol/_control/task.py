@@ -44,9 +44,9 @@ class Task:
         if self.work > _MOST_ITERATIONS * allowed:
             raise Setback("refining the mesh does not settle the policy, which may be chattering")
 
-    def constants(self, mesh: Mesh) -> Array:
+    def constants(self, mesh: Mesh, phases: Array | None = None) -> Array:
         widths = mesh.softness * self.survey.kink_sizes if mesh.softness else 0.0
-        return self.model.schedule.constants(mesh.middles, widths)
+        return self.model.schedule.constants(mesh.middles if phases is None else phases, widths)
 
     def control_sizes(self, iterate: Iterate) -> Array:
         """A control's range, unless that is far wider than what the optimiser uses of it."""

@@ -58,6 +58,7 @@ class _Transcription:
         rates, integrands = np.split(self._block("dynamics", np.s_[:, 1:]), [len(self.system.kept)], axis=-1)
         self._add_defects(rates)
         self._add_ceilings()
+        self._add_lone_instants()
         self._keep_knots_in_order()
         self._add_outcome(integrands, self._block("finals", np.s_[-1, -1]))
 
@@ -65,7 +66,7 @@ class _Transcription:
         costates, model = np.zeros(self.guess.coordinates.shape), self.model
         ceilings = np.zeros((*costates.shape[:2], len(self.system.mixed)))
         sizes = model.objectives.numel(), len(model.overall.names), model.totals.numel()
-        return Multipliers(costates, ceilings, ceilings, *map(np.zeros, sizes))
+        return Multipliers(costates, ceilings, ceilings, np.zeros(model.binds_at_instants.shape), *map(np.zeros, sizes))
 
     def _prepare_points(self) -> None:
         """The variable and the constant inputs of the kernels at every [interval, point]."""
@@ -99,7 +100,7 @@ class _Transcription:
 
     def _add_ceilings(self) -> None:
         """Path constraints hold, and each peak is above its argument."""
-        program, paths = self.program, len(self.model.path.names)
+        program = self.program
         weights, self.ceiling_places = ceiling_rows(self.task, self.guess)
         self.ceiling_weights = weights
         self.imposed = weights.any(axis=-1)
@@ -111,8 +112,29 @@ class _Transcription:
         if self.ceilings.size:
             values = self._block("ceilings", np.s_[:, :])
             program.add(self.ceilings[:, None], values[interval, :, ceiling], weights[self.imposed] / sizes[:, None])
-            peaks = self.model.split_totals(self.totals)[2]
-            program.add(self.ceilings[ceiling >= paths], peaks[ceiling[ceiling >= paths] - paths], -1.0)
+            self._subtract_peaks(self.ceilings, ceiling)
+
+    def _add_lone_instants(self) -> None:
+        """Ceilings at the edges where they read as in neither interval, as under `t == 30`."""
+        program, mesh, schedule = self.program, self.mesh, self.model.schedule
+        edges = np.abs(mesh.edges - schedule.instants[:, None]).argmin(axis=1)
+        is_reached = (mesh.kinds[edges] == Edge.FIXED) & np.isclose(mesh.edges[edges], schedule.instants, 1e-11, 0)
+        self.lone = self.model.binds_at_instants & is_reached[:, None]
+        instant, ceiling = np.nonzero(self.lone)
+        self.lone_sizes = sizes = self.task.ceiling_sizes(self.guess)[ceiling]
+        self.lone_rows = program.rows(self.known.instants[self.lone] * sizes / self.unit, self.system.equal[ceiling])
+        if not instant.size:
+            return
+        where = np.minimum(edges, len(mesh) - 1), np.where(edges < len(mesh), 0, mesh.degree)
+        constants = self.constants[where]
+        constants[:, 0 if self.moving else 2 :] = self.task.constants(mesh, schedule.instants)
+        values = program.block(self.system.kernel("ceilings", self.moving), self.inputs.select(where), constants)
+        program.add(self.lone_rows, values[instant, ceiling], 1 / sizes)
+        self._subtract_peaks(self.lone_rows, ceiling)
+
+    def _subtract_peaks(self, rows: Array, ceilings: Array) -> None:
+        peaks, paths = self.model.split_totals(self.totals)[2], len(self.model.path.names)
+        self.program.add(rows[ceilings >= paths], peaks[ceilings[ceilings >= paths] - paths], -1.0)
 
     def _add_outcome(self, integrands: Array, finals: Array) -> None:
         """The objective and the overall constraints, and a defining row for each total that has a variable."""
@@ -177,6 +199,7 @@ class _Transcription:
             of_row[self.overall] * self.unit / self.task.survey.constraint_sizes[1],
         )
         weights = np.concatenate([objectives, overall]) @ self.model.outer_gradient(totals)
-        return Multipliers(
-            np.concatenate([at_left[:, None], at_nodes], axis=1), masses[0], masses[1], objectives, overall, weights
-        )
+        lone = np.zeros(self.lone.shape)
+        lone[self.lone] = of_row[self.lone_rows] * self.unit / self.lone_sizes
+        costates = np.concatenate([at_left[:, None], at_nodes], axis=1)
+        return Multipliers(costates, masses[0], masses[1], lone, objectives, overall, weights)

@@ -53,6 +53,8 @@ class Model:
         self.state_conditions = column(symbols.state_conditions)
         self.inputs = [self.t, self.x, self.u, symbols.constants()]
         self.schedule = Schedule(equations, symbols)
+        if self.schedule.earliest_end == self.schedule.horizon:  # final(x if t >= 60 else 0) is read at the end itself
+            self.finals = ca.substitute(self.finals, symbols.phase, self.t)
         self.control_settings = [symbols.control_setting(field) for field in ("min", "max", "off")]
         self.has_movable_bounds = bool(involves(column(self.control_settings), self.shift).any())
         self.settings = Compiled([self.shift], [self.initial, *self.control_settings])
@@ -124,6 +126,25 @@ class Model:
         return np.concatenate(gradients).reshape(self.objectives.numel() + len(self.overall.names), self.totals.numel())
 
     @cached_property
+    def binds_at_instants(self) -> Array:
+        """[instant of the schedule, path constraint or peak]: whether it reads there as on neither side."""
+        schedule, values = self.schedule, column([self.path.excess, self.peaks])
+        found = np.zeros((len(schedule.instants), values.numel()), bool)
+        if not found.size:
+            return found
+        function, rng, edges = self.compile(values), np.random.default_rng(0), schedule.edges(schedule.horizon)
+        places, middles = np.searchsorted(edges, schedule.instants), midpoints(edges)
+        sides = [middles[np.clip(places - step, 0, len(middles) - 1)] for step in (1, 0)]
+        for size in np.geomspace(1e-6, 1e9, 16):  # at one point alone, a max() could hide the difference
+            x, u = (size * rng.random(len(names)) for names in (self.states, self.controls))
+            at, before, after = (
+                function(schedule.instants[:, None], x, u, schedule.constants(phases))[0]
+                for phases in (schedule.instants, *sides)
+            )
+            found |= (at != before) & (at != after) & ~np.isnan(at)
+        return found
+
+    @cached_property
     def infected(self) -> Array:
         return np.isin(self.states, self.equations.infected)
 
@@ -178,13 +199,15 @@ class Model:
         u[:2] = ends
         t = np.resize(rng.permutation(midpoints(self.schedule.edges(self.schedule.horizon))), trials)
         t[1::2] = self.schedule.horizon * (np.arange(trials // 2) + rng.random(trials // 2)) / (trials // 2)
-        t, u, constants = (np.repeat(a, size, axis=0) for a in (t[:, None], u, self.schedule.constants(t)))
+        constants, rate = self.schedule.constants(t), self.compile(self.rate)
         positive = self.x0 >= 0
         while True:
             signed = np.where(positive | self.compartments, x, x * rng.choice([-1, 1], x.shape))
-            points = (signed[:, None, :] * (1 - np.eye(size))).reshape(-1, size)
-            rates = self.instant(t, points, u, constants)[0].reshape(trials, size, size)
-            leaks = (np.diagonal(rates, axis1=1, axis2=2) < 0).any(axis=0) & positive
+            rates = [
+                np.diag(rate(t[trial], signed[trial] * (1 - np.eye(size)), u[trial], constants[trial])[0]).copy()
+                for trial in range(trials)
+            ]
+            leaks = (np.array(rates) < 0).any(axis=0) & positive
             if not leaks.any():
                 return positive
             positive = positive & ~leaks

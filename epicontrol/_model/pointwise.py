@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+_MOST_VALUES = 1_000_000  # in one call; CasADi keeps an index for each, which would outweigh the values
+
 
 def column(items: Sequence[Any]) -> ca.SX:
     return ca.vertcat(ca.SX(0, 1), *items)
@@ -44,25 +46,30 @@ class Compiled:
         columns = [np.broadcast_to(values, (count, size)) for values, size in zip(inputs, self.input_sizes)]
         argument = np.ascontiguousarray(np.concatenate(columns, axis=1), dtype=float)
         result = np.empty((count, self.output_ends[-1]))
-        if result.size:
-            if self._mapped[0] != count:
-                self._mapped = count, self.function.map(count)
-            buffer, run = _bound(self._mapped[1], argument, result)
+        batch = max(_MOST_VALUES // max(argument.shape[1], result.shape[1], 1), 1)
+        for first in range(0, count if result.size else 0, batch):
+            rows = slice(first, first + batch)
+            buffer, run = _bound(self._map(len(result[rows])), argument[rows], result[rows])
             run()
         return np.split(result, self.output_ends[:-1], axis=1)
+
+    def _map(self, count: int) -> ca.Function:
+        mapped = self._mapped  # read once, since another thread may replace it
+        if mapped[0] != count:
+            self._mapped = mapped = count, self.function.map(count)
+        return mapped[1]
 
     def once(self, *inputs: Any) -> list[Array]:
         return [output[0] for output in self(*inputs)]
 
 
 class InPlace:
-    """One function with its own argument and result arrays, for the inner loop of an integrator."""
+    """A function with its own argument and result arrays, for the inner loop of an integrator."""
 
-    def __init__(self, inputs: Sequence[ca.SX], output: ca.SX) -> None:
-        self._compiled = Compiled(inputs, [output])
-        self.argument = np.zeros(sum(self._compiled.input_sizes))
-        self.result = np.zeros(output.shape if output.shape[1] > 1 else output.shape[0])
-        self._buffer, self.run = _bound(self._compiled.function, self.argument, self.result)
+    def __init__(self, compiled: Compiled) -> None:
+        self.argument, self.result = np.zeros(sum(compiled.input_sizes)), np.zeros(compiled.output_ends[-1])
+        self._function = compiled.function
+        self._buffer, self.run = _bound(compiled.function, self.argument, self.result)
 
 
 def _bound(function: ca.Function, argument: Array, result: Array) -> tuple[Any, Any]:
@@ -70,5 +77,6 @@ def _bound(function: ca.Function, argument: Array, result: Array) -> tuple[Any, 
     buffer, run = function.buffer()
     if argument.size:
         buffer.set_arg(0, argument.reshape(-1).data)
-    buffer.set_res(0, result.reshape(-1).data)
+    if result.size:
+        buffer.set_res(0, result.reshape(-1).data)
     return buffer, run

@@ -8,13 +8,15 @@ import casadi as ca
 import numpy as np
 
 from epicontrol._errors import ProblemError
-from epicontrol._model.pointwise import Array, Compiled
+from epicontrol._model.pointwise import Array, Compiled, column, involves
+from epicontrol._model.pulses import pulse_edges, sample_count
 from epicontrol._model.symbols import Symbols
 from epicontrol._problem import limits
 from epicontrol._problem.equations import Equations
 from epicontrol._problem.parser import Node
 
-_SCAN_POINTS = 20_001
+_SCAN_POINTS = 20_001  # on which the sign changes of a condition are sought
+_SAME_EVENT = 1e-10  # of the horizon: events this close coincide
 
 
 class Window(NamedTuple):
@@ -23,9 +25,14 @@ class Window(NamedTuple):
     start: float
     stop: float
     hold: float
+    speeds: Array  # [start, stop or hold; free parameter]: their derivatives
 
     def is_open(self, times: Array) -> Array:
         return (times >= self.start) & (times < self.stop)
+
+    def shifted(self, shift: Array) -> "Window":
+        start, stop, hold = np.array(self[:3]) + self.speeds @ shift
+        return Window(start, stop, hold, self.speeds)
 
     def period(self, times: Array) -> Array:
         return np.floor((times - self.start) / self.hold).astype(int)
@@ -40,11 +47,59 @@ class Schedule:
         self.earliest_end, self.horizon = map(float, self.ends[:, 0])
         events = [np.pad(np.array(s.times)[:, None], ((0, 0), (0, symbols.shift.numel()))) for s in self._series]
         self.windows = [self._window(c.start, c.stop, c.hold, events) for c in equations.controls.values()]
-        for difference in symbols.time_events:
-            events.append(self._roots(difference, np.concatenate([self.ends, *events])[:, 0]))
-        self.events = np.concatenate([self.ends[:0], *events])
-        self.jumps = merged(self.events[:, 0], self.horizon)[1:-1]
-        limits.require_at_most(len(self.jumps), limits.JUMPS, "jumps in time")
+        self.events = self._with_roots(events, np.empty(0))
+        self.pulses = self._pulse_edges()
+        if self.pulses.size:  # a condition on a pulse changes within it
+            self.events = self._with_roots(events, self._samples())
+        self.jumps = merged(np.append(self.events[:, 0], self.pulses), self.horizon)[1:-1]
+        self.instants = self._lone_instants()
+
+    def _with_roots(self, known: list[Array], samples: Array) -> Array:
+        """The `known` events, and those at which a condition on time changes."""
+        events = np.concatenate([self.ends[:0], *known])
+        for difference in self._symbols.time_events:
+            events = np.concatenate([events, self._roots(difference, np.append(events[:, 0], samples))])
+        limits.require_at_most(len(merged(events[:, 0], self.horizon)) - 2, limits.JUMPS, "jumps in time")
+        return events
+
+    def _pulse_edges(self) -> Array:
+        """The times that enclose narrow features of smooth expressions. They count as jumps."""
+        s, curves = self._symbols, self._symbols.curves_in_time()
+        if not curves.numel():
+            return np.empty(0)
+        function = Compiled([s.t, s.constants()], [curves, ca.jacobian(curves, s.t)])
+        edges = merged(self.events[:, 0], self.horizon)
+        return pulse_edges(lambda times, phases: function(times[:, None], self.constants(phases)), edges)
+
+    def _samples(self) -> Array:
+        edges = merged(np.append(self.events[:, 0], self.pulses), self.horizon)
+        return np.linspace(edges[:-1], edges[1:], sample_count(0, self.horizon)).ravel()
+
+    def _lone_instants(self) -> Array:
+        """The times at which the conditions read as on neither side, as `t == 1` does, or `t < 60` at the end."""
+        s, edges = self._symbols, self.edges(self.horizon)
+        if not s.time_conditions:
+            return np.empty(0)
+        function = Compiled([s.constants()], [column(s.time_conditions)])
+        at, between = (function(self.constants(phases))[0] for phases in (edges, midpoints(edges)))
+        before, after = (at[1:] == between).all(axis=1), (at[:-1] == between).all(axis=1)
+        return edges[~np.append(False, before) & ~np.append(after, False)]
+
+    @property
+    def moves(self) -> bool:
+        """Whether other values of the free parameters may put the jumps elsewhere."""
+        s = self._symbols
+        timing = column([*s.time_events, *[s.curves_in_time()] * bool(self.pulses.size)])
+        return bool(self.events[:, 1:].any() or involves(timing, s.shift).any())
+
+    def longest_step(self, length: float) -> float:
+        """The step that cannot pass over a smooth pulse, within a piece of this length."""
+        step = self.horizon / (2 * sample_count(self.horizon, self.horizon))
+        return min(step, length / sample_count(length, self.horizon)) if self.pulses.size else step
+
+    def speeds_at(self, time: float) -> Array:
+        """[event, free parameter]: how each of the events at this time moves."""
+        return self.events[np.abs(self.events[:, 0] - time) < _SAME_EVENT * self.horizon, 1:]
 
     def shifted(self, shift: Array) -> "Schedule":
         """A copy whose constants carry these shifts of the free parameters. Its jumps stay where they are."""
@@ -86,7 +141,7 @@ class Schedule:
         first = first * (first[0] >= 0)
         periods = math.ceil((min(last[0], self.horizon) - first[0]) / length[0]) if hold else 1
         events += [first + np.arange(periods)[:, None] * length, last[None]]
-        return Window(first[0], last[0], length[0])
+        return Window(first[0], last[0], length[0], np.array([first, last, length])[:, 1:])
 
     def _roots(self, difference: ca.SX, known: Array) -> Array:
         """The events at which an expression of time changes sign."""

@@ -1,16 +1,20 @@
 """Translating expression trees into CasADi symbols, noting where they jump or have a kink."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
-from epicontrol._model.pointwise import column
+from epicontrol._model.pointwise import column, involves
 from epicontrol._problem.equations import Equations
 from epicontrol._problem.evaluate import OPERATORS, evaluate
 from epicontrol._problem.parser import COMPARISONS, FUNCTIONS, TOTALS, Node
+
+# Times of jumps are found to 13 digits. Within this share of one, `t == 1/3` holds.
+_SAME_TIME = 1e-12
 
 
 class Symbols:
@@ -26,9 +30,11 @@ class Symbols:
         self.shift = ca.SX.sym("shift", len(free))
         self.offsets, self.slopes = (ca.SX.sym(name, len(equations.series)) for name in ("offset", "slope"))
         self.time_events: list[ca.SX] = []  # zero where the equations jump or bend in time
+        self.time_conditions: list[ca.SX] = []
         self.state_conditions: list[ca.SX] = []
         self.kinks: list[ca.SX] = []  # zero where a min, max or abs of states or controls changes branch
         self.widths: list[ca.SX] = []
+        self._curves: list[ca.SX] = []
         self._decisions = ca.vertcat(self.x, self.u)
         self._totals: dict[Node, tuple[ca.SX, ca.SX]] = {}
         self._arithmetic = self._make_arithmetic()
@@ -65,10 +71,11 @@ class Symbols:
     def _make_arithmetic(self) -> dict[str, Any]:
         return {
             **OPERATORS,
-            **{name: getattr(ca, name) for name in FUNCTIONS if name != "abs"},
+            **{name: partial(self._curved, getattr(ca, name)) for name in FUNCTIONS if name != "abs"},
             **{op: partial(self._compare, op) for op in COMPARISONS},
             "number": ca.SX,
-            "^": ca.power,
+            "^": partial(self._curved, ca.power),
+            "/": lambda a, b: a / b if b.is_constant() else self._curved(OPERATORS["/"], a, b),
             "abs": lambda a: ca.fabs(a) + 2 * self._rounding(a),
             "max": lambda a, b: ca.fmax(a, b) + self._rounding(a - b),
             "min": lambda a, b: ca.fmin(a, b) - self._rounding(a - b),
@@ -78,27 +85,40 @@ class Symbols:
             "total": self._total,
         }
 
+    def curves_in_time(self) -> ca.SX:
+        """The results of functions, powers and divisions that depend on time, and on no state or control."""
+        curves = column(self._curves)
+        chosen = involves(curves, self.t) & ~involves(curves, column([self._decisions, self.totals()[-1]]))
+        return curves[np.flatnonzero(chosen).tolist(), 0]
+
+    def _curved(self, function: Callable[..., ca.SX], *arguments: ca.SX) -> ca.SX:
+        value = function(*arguments)
+        if not value.is_constant():
+            self._curves.append(value)
+        return value
+
     def _total(self, node: Node) -> ca.SX:
         if node not in self._totals:
             self._totals[node] = ca.SX.sym(node.op), self(node.args[0])
         return self._totals[node][0]
-
-    def _note_time_event(self, difference: ca.SX) -> None:
-        if ca.depends_on(difference, self.t):
-            self.time_events.append(difference)
 
     def _compare(self, op: str, left: ca.SX, right: ca.SX) -> ca.SX:
         condition = OPERATORS[op](left, right)
         if ca.depends_on(left - right, self._decisions):
             self.state_conditions.append(condition)
             return condition
-        self._note_time_event(left - right)
-        return ca.substitute(condition, self.t, self.phase)
+        if not ca.depends_on(left - right, self.t):
+            return condition
+        self.time_events.append(left - right)
+        gap = ca.substitute(left - right, self.t, self.phase)
+        is_on_jump = ca.fabs(gap) < _SAME_TIME * ca.fabs(self.phase * ca.gradient(gap, self.phase))
+        self.time_conditions.append(OPERATORS[op](ca.if_else(is_on_jump, 0, gap), 0))
+        return self.time_conditions[-1]
 
     def _rounding(self, difference: ca.SX) -> ca.SX:
         """What to add to max(a, b) to round its corner. The width is nil except inside the optimiser."""
         if not ca.depends_on(difference, self._decisions):
-            self._note_time_event(difference)
+            self.time_events += [difference] * bool(ca.depends_on(difference, self.t))
             return ca.SX(0)
         width = ca.SX.sym("width")
         self.kinks.append(difference)

@@ -17,7 +17,7 @@ from epicontrol._problem.expand import resolve_alone
 from epicontrol._problem.groups import base_name
 from epicontrol._problem.parser import names_in
 from epicontrol._problem.text import plain
-from epicontrol._simulation.policy import Policy, fitted, piece_at
+from epicontrol._simulation.policy import Policy, fitted
 
 _NODES = (1 - np.cos(np.pi * (np.arange(8) + 0.5) / 8)) / 2
 _SCAN_POINTS = 8_000
@@ -169,26 +169,3 @@ def _jump_in(
         else:
             low, before = middle, value
     return float(f"{high:.14g}") if high - low <= 0.01 * width else None
-
-
-def replayed(model: Model, policy: Policy, names: list[str]) -> Policy:
-    """The policy of another run, whose controls were `names`, for this model."""
-    if missing := [name for name in names if name not in model.controls]:
-        raise unknown("control", missing[0], model.controls)
-    schedule = model.schedule
-    end = min(policy.end, schedule.horizon)
-    if end < schedule.earliest_end * (1 - 1e-12):
-        raise ProblemError(f"the policy ends at t = {policy.end:g}, before the horizon {schedule.earliest_end:g}")
-    edges = merged(policy.edges, end)
-    nodes = np.linspace(0, 1, policy.coefficients.shape[1])
-    coefficients = policy.coefficients[piece_at(policy.edges, midpoints(edges))]
-    if end < policy.end:
-        last = len(edges) - 2
-        free = dataclasses.replace(policy, lower=np.array(-np.inf), upper=np.array(np.inf))
-        values = free.at(edges[-2] + (end - edges[-2]) * nodes, np.full(len(nodes), last))
-        coefficients[last] = fitted(nodes, values[None])[0]
-    places = [model.controls.index(name) for name in names]
-    full = np.zeros((*coefficients.shape[:2], len(model.controls)))
-    lower, upper = model.off.copy(), model.off.copy()
-    full[:, :, places], lower[places], upper[places] = coefficients, policy.lower, policy.upper
-    return Policy(edges, full, lower, upper)

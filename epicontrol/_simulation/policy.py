@@ -40,6 +40,13 @@ class Policy:
         powers = ((2 * times - left - right) / (right - left))[:, None] ** np.arange(self.coefficients.shape[1])
         return np.clip(np.einsum("tp,tpc->tc", powers, self.coefficients[pieces]), self.lower, self.upper)
 
+    def slopes(self, times: Array, pieces: Array) -> Array:
+        """The derivative in time of the polynomials of these pieces."""
+        left, right = self.edges[pieces], self.edges[pieces + 1]
+        orders = np.arange(1, self.coefficients.shape[1])
+        powers = orders * ((2 * times - left - right) / (right - left))[:, None] ** (orders - 1)
+        return np.einsum("tp,tpc->tc", powers, self.coefficients[pieces, 1:]) * (2 / (right - left))[:, None]
+
     def jumps(self) -> Array:
         """The size of each control's jump at each inner edge."""
         pieces = np.arange(1, len(self.edges) - 1)

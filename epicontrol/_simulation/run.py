@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from epicontrol._errors import ModelError
+from epicontrol._integration.ode import Piece, Start
 from epicontrol._model.pointwise import Array
+from epicontrol._model.pulses import SAMPLES, SAMPLES_PER_PIECE, sample_count
 from epicontrol._model.schedule import midpoints
 from epicontrol._simulation.diagnosis import explain_breakdown, explain_negative
-from epicontrol._simulation.integrator import Breakdown, Integrator
+from epicontrol._simulation.integrator import Integrator
 from epicontrol._simulation.policy import Policy, piece_at
 
 
@@ -19,8 +21,13 @@ class Accuracy(NamedTuple):
     samples_per_piece: int
 
 
-FULL = Accuracy(1e-11, 1000, 32)
+FULL = Accuracy(1e-11, SAMPLES, SAMPLES_PER_PIECE)
 ROUGH = Accuracy(1e-6, 300, 4)
+
+_MOST_VALUES = 20_000_000  # kept of a run; beyond that, many short pieces get fewer samples each
+_FAR_FALL = 1e-2  # of a state's highest value so far
+_MOST_MAXIMA = 64  # local maxima of the samples that are looked at closely
+_CLOSE_SAMPLES = 129  # between two samples beside such a maximum
 
 
 class Points(NamedTuple):
@@ -37,51 +44,91 @@ class Run:
 
     def __init__(self, integrator: Integrator, policy: Policy, accuracy: Accuracy = FULL) -> None:
         self.integrator, self.policy, self.accuracy = integrator, policy, accuracy
-        self.model = model = integrator.model
-        # An early restart gives states that begin at zero a size to be accurate against.
-        early = [1e-4 * policy.end] if (model.x0 == 0).any() and policy.edges[1] > 0.05 * policy.end else []
-        self.edges = model.schedule.edges(policy.end, np.concatenate([policy.edges, early]))
-        middles = midpoints(self.edges)
-        self._policy_pieces = policy.piece_at(middles)
-        self._constants = model.schedule.constants(middles)
-        self._starts = [self._first_values()]
-        self._sizes = [np.abs(self._starts[0])]
+        self.model = integrator.model
+        self._starts = [Start.of(self._first_values())]
+        self._sizes = [np.abs(self._starts[0].values)]
+        self._cut_at(self._first_edges())
         self._integrate()
 
     def _first_values(self) -> Array:
         return np.concatenate([self.model.x0, np.zeros(self.model.integrands.numel())])
 
-    def _carried_over(self, piece: int, values: Array) -> Array:
-        """What the next piece starts from, given the values at the end of this one."""
-        return values
+    def _carried_over(self, piece: int, result: Piece) -> Start:
+        """What the next piece starts from."""
+        return result.end
+
+    def _first_edges(self) -> Array:
+        # An early restart gives states that begin at zero a size to be accurate against.
+        policy = self.policy
+        early = [1e-4 * policy.end] if (self.model.x0 == 0).any() and policy.edges[1] > 0.05 * policy.end else []
+        return np.concatenate([policy.edges, early])
+
+    def _cut_at(self, times: Array) -> None:
+        self.edges = self.model.schedule.edges(self.policy.end, times)
+        middles = midpoints(self.edges)
+        self._policy_pieces = self.policy.piece_at(middles)
+        self._constants = self.model.schedule.constants(middles)
 
     def _integrate(self) -> None:
-        times, values = [], []
-        for piece, (left, right) in enumerate(zip(self.edges, self.edges[1:])):
-            count = max(self.accuracy.samples_per_piece, int(self.accuracy.samples * (right - left) / self.policy.end))
-            times.append(np.linspace(left, right, count + 1))
-            values.append(self._advance(piece, times[-1]))
-            self._starts.append(self._carried_over(piece, values[-1][-1]))
+        affordable = max(_MOST_VALUES // (len(self.edges) * len(self._sizes[0])), 2)
+        least = min(self.accuracy.samples_per_piece, affordable)
+        times, values = list[Array](), list[Array]()
+        while (piece := len(times)) < len(self.edges) - 1:
+            left, right = self.edges[piece : piece + 2]
+            own = np.linspace(
+                left, right, sample_count(right - left, self.policy.end, self.accuracy.samples, least) + 1
+            )
+            result = self._advance(piece, own)
+            if self._restarts_within(piece, own, result.course.values):
+                continue
+            times.append(own)
+            values.append(result.course.values)
+            self._starts.append(self._carried_over(piece, result))
             self._sizes.append(np.maximum(self._sizes[-1], np.abs(values[-1]).max(axis=0)))
         self.pieces = np.repeat(np.arange(len(times)), [len(part) for part in times])
         self.times = np.concatenate(times)
         self.samples = self._points(self.times, self.pieces, np.concatenate(values))
-        self.integrals = self._starts[-1][len(self.model.states) :]
+        self.integrals = self._starts[-1].values[len(self.model.states) :]
 
-    def _advance(self, piece: int, times: Array) -> Array:
-        policy, own, origin = self.policy, self._policy_pieces[piece], self.edges[piece]
-        left, right = policy.edges[own : own + 2]
-        timing = [origin, (left + right) / 2, (right - left) / 2]
-        settings = np.concatenate(
-            [timing, policy.lower, policy.upper, self._constants[piece], policy.coefficients[own].ravel()]
-        )
+    def _restarts_within(self, piece: int, times: Array, values: Array) -> bool:
+        """Cut the piece where a state that was empty is at its highest, if it then falls far.
+
+        A piece follows in relative terms only the states that are positive at its start.
+        """
+        count = len(self.model.states)
+        is_empty = self.integrator.positive & np.isinf(self._starts[piece].logarithms[:count])
+        courses = values[:, :count][:, is_empty]
+        highest = np.maximum.accumulate(courses)
+        fallen = np.argwhere((courses < _FAR_FALL * highest) & (highest > 0))
+        if not fallen.size:
+            return False
+        row, state = fallen[0]
+        pieces = len(self.edges)
+        self._cut_at(np.append(self.edges, times[courses[:row, state].argmax()]))
+        return len(self.edges) > pieces
+
+    def _advance(self, piece: int, times: Array) -> Piece:
+        own, origin = self._policy_pieces[piece], self.edges[piece]
+        settings = self._settings(piece, origin, self.policy.coefficients[own])
         start, sizes = self._starts[piece], self._sizes[piece]
-        try:
-            return self.integrator.advance(start, times - origin, settings, self.accuracy.rtol, sizes)
-        except Breakdown as stop:
-            elapsed, state = stop.args
+        result = self.integrator.advance(start, times - origin, settings, self.accuracy.rtol, sizes)
+        if not result.course.is_done:
+            elapsed, state = result.course.last_tried or (0.0, start.values)
             point = self._points(np.array([origin + elapsed]), np.array([piece]), state[None])
-            raise ModelError(explain_breakdown(self.model, *point)) from None
+            raise ModelError(explain_breakdown(self.model, *point))
+        return result
+
+    def _settings(self, piece: int, origin: float, coefficients: Array) -> Array:
+        policy = self.policy
+        left, right = policy.edges[self._policy_pieces[piece] :][:2]
+        timing = [origin, (left + right) / 2, (right - left) / 2]
+        return np.concatenate([timing, policy.lower, policy.upper, self._constants[piece], coefficients.ravel()])
+
+    def continued(self, elapsed: Array) -> Array | None:
+        """The states after the end, if the controls and the equations stay as they are there. None on a breakdown."""
+        settings = self._settings(-1, self.policy.end, self.samples.u[-1])
+        course = self.integrator.advance(self._starts[-1], elapsed, settings, ROUGH.rtol, self._sizes[-1]).course
+        return course.values[:, : len(self.model.states)] if course.is_done else None
 
     def _points(self, times: Array, pieces: Array, values: Array) -> Points:
         controls = self.policy.at(times, self._policy_pieces[pieces])
@@ -89,7 +136,7 @@ class Run:
 
     def values_at(self, times: Array, pieces: Array) -> Array:
         """The states and integrals at any times, integrated anew from the start of their pieces."""
-        values = np.empty((len(times), len(self._starts[0])))
+        values = np.empty((len(times), len(self._sizes[0])))
         order = np.argsort(pieces, kind="stable")
         for chosen in np.split(order, np.flatnonzero(np.diff(pieces[order])) + 1) if len(times) else ():
             piece = pieces[chosen[0]]
@@ -97,7 +144,7 @@ class Run:
             # LSODA cannot take a first step as short as rounding.
             wanted = np.where(times[chosen] - left < 1e-13 * (right - left), left, np.minimum(times[chosen], right))
             grid, back = np.unique(np.concatenate([[left, right], wanted]), return_inverse=True)
-            values[chosen] = self._advance(piece, grid)[back[2:]]
+            values[chosen] = self._advance(piece, grid).course.values[back[2:]]
         return values
 
     def at(self, times: Array, pieces: Array | None = None) -> Points:
@@ -111,18 +158,40 @@ class Run:
 
     def highest(self, output: int, entry: int, sign: float = 1.0) -> tuple[float, float]:
         """The time and value of the maximum of one entry of `Model.instant`, between samples too."""
-        values = sign * self.instants[output][:, entry]
-        if self.accuracy != FULL or not np.isfinite(values).all():
-            return float(self.times[values.argmax()]), float(values.max())
-        best = int(_humps(values, self.pieces).argmax())
-        times, pieces = [], []
-        for left in range(max(best - 2, 0), min(best + 2, len(values) - 1)):
-            if self.pieces[left] == self.pieces[left + 1]:
-                times.append(np.linspace(self.times[left], self.times[left + 1], 257))
-                pieces.append(np.full(257, self.pieces[left]))
-        close = self.at(np.concatenate(times), np.concatenate(pieces))
-        values = _humps(sign * self.model.instant(*close)[output][:, entry], np.arange(len(close.t)) // 257)
-        return float(close.t[values.argmax(), 0]), float(values.max())
+        times, values = self.times, sign * self.instants[output][:, entry]
+        if self.accuracy == FULL and np.isfinite(values).all():
+            close = self._around(_likely_maxima(values, self.pieces))
+            times, values = close.t[:, 0], sign * self.model.instant(*close)[output][:, entry]
+            values = _vertices(values, np.arange(len(times)) // _CLOSE_SAMPLES)
+        lone = self._lone_instants(entry + len(self.model.path.names) * (output == 3))
+        if lone.t.size:
+            times = np.append(times, lone.t)
+            values = np.append(values, sign * self.model.instant(*lone)[output][:, entry])
+        return float(times[values.argmax()]), float(values.max())
+
+    def bound_at(self, time: float, entry: int) -> float:
+        """The bound of a path constraint at a time that `highest` gave."""
+        lone = self._lone_instants(entry)
+        if time in lone.t:
+            return float(self.model.instant(*lone)[5][lone.t[:, 0] == time, entry][0])
+        distances = np.abs(self.times - time)
+        nearest = np.flatnonzero(distances == distances.min())  # two at a jump
+        return float(self.instants[5][nearest[self.instants[4][nearest, entry].argmax()], entry])
+
+    def _around(self, samples: Array) -> Points:
+        """Close points from each of these samples to its neighbours."""
+        left = np.union1d(samples - 1, samples)
+        left = left[(left >= 0) & (left < len(self.times) - 1)]
+        left = left[self.pieces[left] == self.pieces[left + 1]]
+        times = np.linspace(self.times[left], self.times[left + 1], _CLOSE_SAMPLES, axis=1)
+        return self.at(times.ravel(), np.repeat(self.pieces[left], _CLOSE_SAMPLES))
+
+    def _lone_instants(self, limit: int) -> Points:
+        """The points at which a path constraint, or after those a peak, holds what it holds on neither side."""
+        schedule = self.model.schedule
+        times = schedule.instants[self.model.binds_at_instants[:, limit]]
+        times = times[times <= self.policy.end * (1 + 1e-12)]
+        return self.at(times)._replace(constants=schedule.constants(times))
 
     @cached_property
     def totals(self) -> Array:
@@ -152,7 +221,18 @@ class Run:
             raise ModelError(explain_negative(model, state, *(part[row : row + 1] for part in self.samples)))
 
 
-def _humps(values: Array, pieces: Array) -> Array:
+def _likely_maxima(values: Array, pieces: Array) -> Array:
+    """The highest sample, and the local maxima beside which the curve bends enough to rise above it."""
+    is_inner = pieces[:-2] == pieces[2:]
+    bends = np.pad(np.abs(np.diff(values, 2)) * is_inner, 2)
+    reach = values + np.maximum(bends[:-2], np.maximum(bends[1:-1], bends[2:])) / 4
+    rises, is_same_piece = np.diff(values), pieces[:-1] == pieces[1:]
+    is_top = np.append(True, (rises >= 0) | ~is_same_piece) & np.append((rises <= 0) | ~is_same_piece, True)
+    found = np.flatnonzero(is_top & (reach > values.max()))
+    return np.append(found[np.argsort(-reach[found], kind="stable")][:_MOST_MAXIMA], values.argmax())
+
+
+def _vertices(values: Array, pieces: Array) -> Array:
     """Evenly spaced samples, with each local maximum raised to the top of the parabola through it."""
     before, here, after = values[:-2], values[1:-1], values[2:]
     bend = 2 * here - before - after

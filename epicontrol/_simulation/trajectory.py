@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -10,15 +11,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from epicontrol._errors import ModelError, ProblemError, located
+from epicontrol._errors import EpicontrolWarning, ModelError, ProblemError, located
 from epicontrol._model.model import Model
+from epicontrol._model.off import misplaced_offs
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.expand import resolve_alone
 from epicontrol._problem.problem import Problem, require_problem
 from epicontrol._simulation import record
-from epicontrol._simulation.given import policy_from, replayed
+from epicontrol._simulation.given import by_control, policy_from
 from epicontrol._simulation.integrator import Integrator
 from epicontrol._simulation.policy import Policy
+from epicontrol._simulation.replay import replayed, trespasses
 from epicontrol._simulation.run import Run
 from epicontrol._writing import as_csv, staged
 
@@ -157,28 +160,45 @@ def simulate(problem: Problem, controls: Any = None, *, final_time: float | None
     require_problem(problem)
     with located(problem._origin):
         model = Model(problem._equations)
-        policy = policy_for(model, controls, final_time)
-        run = Run(Integrator(model), policy)
-        run.require_nonnegative()
-        trajectory = Trajectory(problem, policy, run)
-        for name, value in trajectory.terms.items():
-            if not math.isfinite(value):
-                raise ModelError(f"the cost term '{name}' is NaN or infinite at the end of the run, t = {policy.end:g}")
+        trajectory = simulated(problem, model, policy_for(model, controls, final_time))
+    if not isinstance(controls, Trajectory):
+        for message in misplaced_offs(model, by_control(model, {} if controls is None else controls)):
+            warnings.warn(message, EpicontrolWarning, stacklevel=2)
+    return trajectory
+
+
+def simulated(problem: Problem, model: Model, policy: Policy) -> Trajectory:
+    run = Run(Integrator(model), policy)
+    run.require_nonnegative()
+    trajectory = Trajectory(problem, policy, run)
+    for name, value in trajectory.terms.items():
+        if not math.isfinite(value):
+            raise ModelError(f"the cost term '{name}' is NaN or infinite at the end of the run, t = {policy.end:g}")
     return trajectory
 
 
 def policy_for(model: Model, controls: Any, final_time: float | None = None) -> Policy:
-    if isinstance(controls, Trajectory):
-        return replayed(model, controls._policy, list(controls.problem._equations.controls))
+    """The policy that `controls` stand for, which must keep the model's bounds and windows."""
+    policy = policy_as_given(model, controls, final_time)
+    if isinstance(controls, Trajectory) and (found := trespasses(model, policy)):
+        raise ProblemError(found[0].text)
+    return policy
+
+
+def policy_as_given(model: Model, controls: Any, final_time: float | None = None) -> Policy:
+    """As `policy_for`, but the policy of another run is taken as it is."""
     end = model.schedule.horizon if final_time is None else final_time
     if not 0 < end <= model.schedule.horizon:
         raise ProblemError(f"final_time must lie between 0 and the horizon, {model.schedule.horizon:g}")
+    if isinstance(controls, Trajectory):
+        return replayed(model, controls._policy, list(controls.problem._equations.controls), final_time)
     return policy_from(model, {} if controls is None else controls, end)
 
 
 def uncontrolled(problem: Problem, end: float) -> dict[str, Trajectory]:
     """The run with no control under its label, or nothing if the model breaks down without control."""
     try:
-        return {"no control": simulate(problem, final_time=end)}
+        model = Model(problem._equations)
+        return {"no control": simulated(problem, model, policy_for(model, None, end))}
     except ModelError:
         return {}

@@ -1,13 +1,14 @@
 """The exact distribution of a small jump process, from its master equation."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.integrate import solve_ivp
 
-from epicontrol._errors import ProblemError, located, unknown
+from epicontrol._errors import ProblemError, SolveError, located, unknown
+from epicontrol._integration.methods import Steps, runge_kutta
 from epicontrol._model.pointwise import Array
 from epicontrol._model.schedule import midpoints
 from epicontrol._problem.problem import Problem, require_problem
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 _MOST_CONFIGURATIONS = 100_000
 _MOST_WORK = 2e9  # configurations times flows times the steps that the fastest rate forces
 _MOST_LOST = 1e-9
+_MOST_ROUNDS = 60  # of widening the set of configurations
+_STAGES = 8  # a step of the integrator may be this much longer, since it looks at the rates that often
 _ADVICE = "use a smaller population or simulate_stochastic"
 
 
@@ -55,28 +58,43 @@ def master_equation(problem: Problem, controls: Any = None, *, times: Sequence[f
     require_problem(problem)
     with located(problem._origin):
         process = JumpProcess(problem, controls, times)
-        caps = np.ceil(2 * process.deterministic.sizes + 10)
-        while True:
-            configurations, targets = _reachable(process, caps)
-            probabilities = _integrate(process, configurations, targets)
-            if 1 - probabilities[-1].sum() <= _MOST_LOST or not (configurations >= caps).any():
+        caps, moments = np.ceil(2 * process.deterministic.sizes + 10), _first_moments(process)
+        for _ in range(_MOST_ROUNDS):
+            configurations, targets = _reachable(process, caps, moments)
+            probabilities, missed = _integrate(process, configurations, targets, caps)
+            if np.abs(1 - probabilities.sum(axis=1)).max() <= _MOST_LOST:
                 return Distribution(problem, process.times, configurations, probabilities)
-            caps = np.where((configurations >= caps).any(axis=0), 2 * caps, caps)
-
-
-def _reachable(process: JumpProcess, caps: Array) -> tuple[Array, Array]:
-    """The configurations within the caps, and the one each jump leads to; past the last if it leaves them."""
-    places = {tuple(process.initial): 0}
-    frontier, edges = process.initial[None], process.edges
-    moments = midpoints(edges) if process.varies or len(process.policy.edges) > 2 else edges[1:2] / 2
-    moments = (
-        moments[np.unique(process.policy.piece_at(moments), return_index=True)[1]] if not process.varies else moments
-    )
-    while len(frontier):
-        t = np.repeat(moments, len(frontier))
-        rates = process.propensities(t, t, np.tile(frontier, (len(moments), 1))).reshape(
-            len(moments), len(frontier), -1
+            is_capped = (configurations >= caps).any(axis=0)
+            if not missed and not is_capped.any():
+                break
+            caps, moments = caps if missed else np.where(is_capped, 2 * caps, caps), moments + missed
+        raise SolveError(
+            f"the master equation accounts for a probability of only {probabilities[-1].sum():.10g}; "
+            "use simulate_stochastic"
         )
+
+
+class _Moment(NamedTuple):
+    """A time at which the rates show which jumps are possible, and a time inside its piece."""
+
+    time: float
+    phase: float
+
+
+def _first_moments(process: JumpProcess) -> list[_Moment]:
+    """One in each piece of the policy, or a dozen of them. Jumps that they miss show up in the integration."""
+    phases = midpoints(process.edges)
+    phases = phases[np.unique(process.policy.piece_at(phases), return_index=True)[1]]
+    return [_Moment(phase, phase) for phase in phases[:: -(-len(phases) // 12)]]
+
+
+def _reachable(process: JumpProcess, caps: Array, moments: list[_Moment]) -> tuple[Array, Array]:
+    """The configurations within the caps, and the one each jump leads to; past the last if it leaves them."""
+    places, frontier = {tuple(process.initial): 0}, process.initial[None]
+    while len(frontier):
+        t, phases = np.repeat(moments, len(frontier), axis=0).T
+        rates = process.propensities(t, phases, np.tile(frontier, (len(moments), 1)))
+        rates = rates.reshape(len(moments), len(frontier), -1)
         successors = (frontier[:, None] + process.changes)[rates.any(axis=0)]
         fresh = [
             row for row in dict.fromkeys(map(tuple, successors[(successors <= caps).all(axis=1)])) if row not in places
@@ -93,14 +111,20 @@ def _reachable(process: JumpProcess, caps: Array) -> tuple[Array, Array]:
     return configurations, np.array(targets).T
 
 
-def _integrate(process: JumpProcess, configurations: Array, targets: Array) -> Array:
+def _integrate(process: JumpProcess, configurations: Array, targets: Array, caps: Array) -> tuple[Array, list[_Moment]]:
+    """The probabilities at the process's times, and for each flow that left the set within the caps, when it did."""
     count, edges = len(configurations), process.edges
+    is_inside = np.array([(configurations + change <= caps).all(axis=1) for change in process.changes]).T
+    is_unforeseen, missed = is_inside & (targets == count), dict[int, tuple[float, _Moment]]()
 
     def rates_at(t: float, phase: float) -> Array:
         return process.propensities(np.array([t]), np.array([phase]), configurations)
 
-    def change(t: float, probabilities: Array, phase: float, rates: Array | None) -> Array:
+    def change(phase: float, rates: Array | None, t: float, probabilities: Array) -> Array:
         flows = (rates_at(t, phase) if rates is None else rates) * probabilities[:, None]
+        for flow, loss in enumerate(flows.sum(axis=0, where=is_unforeseen)):
+            if loss > missed.get(flow, (0.0,))[0]:
+                missed[flow] = loss, _Moment(t, phase)
         return np.bincount(targets.ravel(), flows.ravel(), count + 1)[:count] - flows.sum(axis=1)
 
     phases = midpoints(edges)
@@ -115,8 +139,10 @@ def _integrate(process: JumpProcess, configurations: Array, targets: Array) -> A
     for piece, phase in enumerate(phases):
         rates = None if process.varies else rates_at(phase, phase)
         span = edges[piece : piece + 2]
-        current = solve_ivp(
-            change, span, current, "DOP853", t_eval=span[1:], args=(phase, rates), rtol=1e-10, atol=1e-14
-        ).y[:, -1]
+        longest = _STAGES * process.model.schedule.longest_step(span[1] - span[0]) if process.varies else np.inf
+        course = runge_kutta(partial(change, phase, rates), current, span, Steps(1e-10, 1e-14, longest))
+        if not course.is_done:
+            raise SolveError(f"the master equation cannot be integrated past t = {span[0]:.6g}; {_ADVICE}")
+        current = course.values[-1]
         recorded += [current.clip(0)] * int((slots == piece + 1).sum())
-    return np.array(recorded)
+    return np.array(recorded), [moment for _, moment in missed.values()]

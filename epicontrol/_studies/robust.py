@@ -1,15 +1,17 @@
 """`solve_robust`: one policy for many parameter samples."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any
 
 import pandas as pd
 
+from epicontrol._control.caveats import dispute
 from epicontrol._control.check import Check
 from epicontrol._control.optima import find_optima
 from epicontrol._control.solve import make_settings, require_solvable
-from epicontrol._errors import ProblemError, located, unknown
+from epicontrol._errors import EpicontrolWarning, ProblemError, located, unknown
 from epicontrol._problem import limits
 from epicontrol._problem.equations import Equations
 from epicontrol._problem.evaluate import to_number
@@ -79,6 +81,8 @@ def solve_robust(
         best = find_optima(
             _stacked(problem._equations, [own._equations for own in sampled(problem, table)], objective), settings
         )[0]
+    for message in dispute(best, tolerance):
+        warnings.warn(message, EpicontrolWarning, stacklevel=2)
     return RobustSolution(problem, best.policy, table, objective, best.check)
 
 

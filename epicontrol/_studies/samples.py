@@ -10,9 +10,11 @@ import pandas as pd
 
 from epicontrol._control.check import breaches, own_sizes
 from epicontrol._errors import EpicontrolWarning, located, unknown
+from epicontrol._model.model import Model
 from epicontrol._problem.groups import base_name
 from epicontrol._problem.problem import Problem, require_problem
-from epicontrol._simulation.trajectory import Trajectory, simulate
+from epicontrol._simulation.replay import trespasses
+from epicontrol._simulation.trajectory import Trajectory, policy_as_given, simulated
 from epicontrol._tables.cells import readings
 from epicontrol._tables.reader import read_table
 from epicontrol._tables.table import Table
@@ -73,7 +75,7 @@ class Spread(Tabulated):
         rows, courses = [], []
         for (number, values), own in zip(samples.iterrows(), sampled(problem, samples)):
             with located(f"sample {number}"):
-                run = simulate(own, controls)
+                run = _simulated(own, controls)
             rows.append(
                 joined(
                     {"sample": number},
@@ -84,7 +86,7 @@ class Spread(Tabulated):
                 )
             )
             courses.append(run._run.at(np.linspace(0, run.final_time, 301)).x)
-        self.table, self._courses = pd.DataFrame(rows), np.array(courses)
+        self.table, self._courses = _table(rows), np.array(courses)
         self._times = np.linspace(0, run.final_time, 301)
 
     def plot(self, states: Sequence[str] | None = None, *, figure: "Figure | None" = None) -> "Figure":
@@ -94,11 +96,26 @@ class Spread(Tabulated):
         return draw_bands(self.problem, self._times, self._courses, states, figure)
 
 
+def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
+    """A control has a column of its excess only if some sample does not allow it; in the others that is 0."""
+    table = pd.DataFrame(rows)
+    table = table.fillna({name: 0.0 for name in table if not all(name in row for row in rows)})
+    return table[[*table.columns.drop("feasible"), "feasible"]]
+
+
+def _simulated(problem: Problem, controls: Any) -> Trajectory:
+    """A sample whose bounds or windows a solved policy breaks is a finding, not an error."""
+    with located(problem._origin):
+        model = Model(problem._equations)
+        return simulated(problem, model, policy_as_given(model, controls))
+
+
 def _compliance(trajectory: Trajectory) -> dict[str, Any]:
     run = trajectory._run
     found = breaches(run, own_sizes(run))
     excess = {f"excess: {breach.name}": float(breach.excess) for breach in found}
-    return excess | {"feasible": all(value <= _MET for value in excess.values())}
+    broken = {f"excess: control {each.control}": each.excess for each in trespasses(run.model, run.policy)}
+    return excess | broken | {"feasible": not broken and all(value <= _MET for value in excess.values())}
 
 
 def spread(problem: Problem, controls: Any, samples: Any, **reading: Any) -> Spread:

@@ -7,18 +7,20 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epicontrol._errors import located
+from epicontrol._errors import ModelError, located
+from epicontrol._integration.ode import Piece, Start
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array, Compiled, column
 from epicontrol._problem.expand import resolve_alone
 from epicontrol._problem.parser import Node, number, parse, walk
 from epicontrol._problem.problem import Problem
 from epicontrol._simulation.integrator import Integrator
+from epicontrol._simulation.moving_jumps import regimes
 from epicontrol._simulation.policy import Policy, piece_at
-from epicontrol._simulation.run import Accuracy, Run
+from epicontrol._simulation.run import Accuracy, Points, Run
 from epicontrol._simulation.trajectory import policy_for
 
-_ACCURACY = Accuracy(1e-10, 1, 1)
+_ACCURACY = Accuracy(1e-10, 100, 2)
 
 
 def is_incidence(expression: str) -> bool:
@@ -35,16 +37,30 @@ class _SensitiveRun(Run):
     def _first_values(self) -> Array:
         return np.concatenate([super()._first_values(), self._initial])
 
-    def _carried_over(self, piece: int, values: Array) -> Array:
+    def _carried_over(self, piece: int, result: Piece) -> Start:
         """Where a parameter moves a jump, the derivatives jump by the difference of the rates."""
-        events, edge = self.model.schedule.events, self.edges[piece + 1]
-        speeds = events[np.abs(events[:, 0] - edge) < 1e-10 * self.policy.end, 1:]
+        edge, values = self.edges[piece + 1], result.end.values
+        if result.regrew:
+            raise ModelError(
+                f"before t = {edge:.6g} a state falls below the range of numbers and then grows again, which the "
+                "derivatives of a fit cannot follow; add a small inflow to it"
+            )
+        speeds = self.model.schedule.speeds_at(edge)
         if not speeds.any() or piece + 2 == len(self.edges):
-            return values
+            return result.end
         sides = self._points(np.full(2, edge), np.array([piece, piece + 1]), np.tile(values, (2, 1)))
-        before, after = np.hstack(self.model.instant(*sides)[:2])
-        jump = np.outer(speeds[np.abs(speeds).sum(axis=1).argmax()], before - after)
-        return values + np.pad(jump.ravel(), (len(before), 0))
+        # Where coinciding jumps act on one another the prediction has a corner; this is the mean of its slopes.
+        jump = [(self._gain(sides, change) - self._gain(sides, -change)) / 2 for change in np.eye(speeds.shape[1])]
+        return result.end._replace(values=values + np.pad(np.ravel(jump), (len(jump[0]), 0)))
+
+    def _gain(self, sides: Points, change: Array) -> Array:
+        """What the states and integrals gain at a jump, per unit of this change of the parameters."""
+        rates = np.hstack(self.model.instant(*sides)[:2])
+        gain = np.zeros(rates.shape[1])
+        for regime in regimes(self.model, sides.t[0, 0], change, sides.u):
+            own = np.hstack(self.model.instant.once(sides.t[0], sides.x[0], regime.controls, regime.constants)[:2])
+            gain += (own - rates[regime.side]) * (regime.stop - regime.start)
+        return gain
 
 
 class Predictor:
@@ -55,7 +71,7 @@ class Predictor:
     ) -> None:
         self.problem, self.observe, self.names, self.controls, self.end = (problem, observe, names, controls, end)
         self._compile(problem)
-        self._moves_jumps = bool(self._model.schedule.events[:, 1:].any())
+        self._moves_jumps = self._model.schedule.moves
 
     def _compile(self, problem: Problem) -> None:
         equations, terms = problem._equations, {}
