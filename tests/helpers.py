@@ -34,6 +34,11 @@ def case(name):
     return ec.load(CASES / f"{name}.toml" if (CASES / f"{name}.toml").exists() else name)
 
 
+def fault(name):
+    """A problem that once gave a wrong number."""
+    return ec.load(CASES.with_name("faults") / f"{name}.toml")
+
+
 @cache
 def solved(name):
     return ec.solve(case(name))

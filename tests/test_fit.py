@@ -128,3 +128,16 @@ def test_parameters_that_enter_as_a_product_are_flagged():
 def test_bad_requests(changes, message):
     with pytest.raises(ec.ProblemError, match=message):
         ec.fit(TOWN, pd.DataFrame({"day": DAYS, "y": CASES}), **{"observe": {"y": "I"}, "estimate": ["beta"]} | changes)
+
+
+def test_gradients_through_jumps_that_coincide():
+    problem = sir(
+        parameters={"a": 20, "b": 20},
+        controls={"u": {"min": 0, "max": 0.9, "start": "a"}},
+        flows={"recovery": {"from": "I", "to": "R", "rate": "gamma if t < b else 2 * gamma"}},
+    )
+    predictor, times = Predictor(problem, {"ill": "I"}, ["a", "b"], {"u": 0.5}, 40), np.array([25.0, 40])
+    exact = predictor(np.array([20.0, 20]), times, times)[1]
+    for place, step in enumerate(1e-4 * np.eye(2)):
+        high, low = (predictor(20 + sign * step, times, times)[0] for sign in (1, -1))
+        assert exact[..., place] == pytest.approx((high - low) / 2e-4, rel=1e-4)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import case, regulator, sir, solved
+from helpers import case, fault, regulator, sir, solved
 
 import epicontrol as ec
 
@@ -91,3 +91,30 @@ def test_shadow_prices(text, bound, maximize):
     prices = ec.solve(problem).shadow_prices
     assert prices["limit"] == pytest.approx(slope(problem, "b"), rel=3e-3)
     assert abs(prices["idle"]) < 1e-6 * abs(prices["limit"])
+
+
+def test_a_cap_that_binds_at_a_moving_end():
+    problem = fault("rising_cap")
+    assert [ec.solve(problem).sensitivities["T"], slope(problem, "T")] == pytest.approx([0.011545] * 2, abs=1e-6)
+
+
+TWO_JUMPS = fault("two_jumps")
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        TWO_JUMPS,
+        TWO_JUMPS.replace(derivatives={"I": "-0.1 * I if t > b else 0"}),
+        TWO_JUMPS.replace(minimize={"disease": "integral(I^2)", "effort": "integral((0.02 if t < b else 0.05) * u^2)"}),
+        TWO_JUMPS.replace(
+            controls={"u": {"min": 0, "max": 0.9}},
+            minimize={"effort": "integral(u^2)", "fee": "integral(0.01 if t < a else 0)"},
+            constraints={"cap": "I <= (1 if t < b else 0.02 + 0.01 * (t - 20))"},
+        ),
+    ],
+    ids=["apart", "dynamics", "price", "cap"],
+)
+def test_jumps_that_coincide(problem):
+    found = ec.solve(problem).sensitivities
+    assert found == pytest.approx({name: slope(problem, name, 5e-4) for name in "ab"}, rel=5e-3)

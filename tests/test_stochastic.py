@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import solved
+from helpers import fault, solved
 from scipy import stats
 
 import epicontrol as ec
@@ -70,3 +70,20 @@ def test_under_a_solved_policy_both_methods_agree():
 def test_refusals(method, problem, message):
     with pytest.raises(ec.ProblemError, match=message):
         method(problem)
+
+
+@pytest.mark.parametrize(
+    ("rate", "exposure"),
+    [
+        ("0.05 * (1 + cos(2 * pi * t / 12))", 0.6),
+        ("exp(-pi * ((t - 3.3) / 0.01)^2) / 0.01", 1),
+        ("max(cos(2 * pi * t / 12), 0) / 10", 1.2 / np.pi),
+    ],
+)
+def test_rates_that_are_zero_most_of_the_time(rate, exposure):
+    problem = fault("seasonal_jumps").replace(flows={"infection": {"from": "S", "to": "I", "rate": rate}})
+    risk = 1 - np.exp(-exposure)
+    probabilities = ec.master_equation(problem, times=[12]).probabilities("I").loc[12]
+    assert probabilities.to_numpy() == pytest.approx(stats.binom.pmf(range(11), 10, risk), abs=1e-9)
+    counts = ec.simulate_stochastic(problem, runs=1000, times=[12]).counts[:, -1, 1]
+    assert counts.mean() == pytest.approx(10 * risk, abs=3 * stats.sem(counts))

@@ -17,6 +17,7 @@ from epicontrol._simulation.integrator import Integrator
 from epicontrol._simulation.policy import Policy
 
 IMPLIED = "\0"  # starts the name of a constraint or a control that the user did not write
+_MOST_OPENED = 4  # definitions within one another; kinks that lie deeper are rounded
 
 
 def optimiser_model(equations: Equations, relaxed: bool = False) -> Model:
@@ -76,6 +77,7 @@ class _Slacks:
         self.original = equations
         self.controls: dict[str, Control] = {}
         self.constraints: dict[str, Constraint] = {}
+        self._depth = 0
         self.varying = {*equations.states, *equations.controls}
         for name, node in equations.definitions.items():
             if self.varying.intersection(names_in(node)):
@@ -127,9 +129,13 @@ class _Slacks:
 
     def _through(self, name: str, sign: float) -> Node:
         definition = self.original.definitions[name]
-        # Only a definition that itself holds a kink is opened, which keeps long chains of them cheap.
-        has_kink = any(part.op in ("max", "min", "abs") for part in walk(definition))
-        return self._lifted(definition, sign, True) if has_kink else definition
+        # Only a few definitions that themselves hold a kink are opened, which keeps long chains of them cheap.
+        if self._depth == _MOST_OPENED or not any(part.op in ("max", "min", "abs") for part in walk(definition)):
+            return definition
+        self._depth += 1
+        lifted = self._lifted(definition, sign, True)
+        self._depth -= 1
+        return lifted
 
     def _signs(self, chain: Node) -> list[float]:
         """The sign of each operand's effect on a sum or product; 0 where it is not known."""

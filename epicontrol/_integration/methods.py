@@ -98,7 +98,8 @@ def bdf(rate: Rate, start: Array, times: Array, steps: Steps, jacobian: Rate) ->
 def runge_kutta(rate: Rate, start: Array, times: Array, steps: Steps) -> Course:
     """Explicit and of order 8, for a system too large to hold its Jacobian."""
     options = {"rtol": steps.rtol, "atol": steps.atol, "max_step": steps.longest}
-    result = solve_ivp(rate, times[[0, -1]], start, "DOP853", times, **options)
+    with np.errstate(invalid="ignore"):  # its error estimate is 0 / 0 where the rates all but underflow
+        result = solve_ivp(rate, times[[0, -1]], start, "DOP853", times, **options)
     return _finite(result.y.T) if result.success else Course(Status.STUCK, start[None])
 
 

@@ -68,7 +68,7 @@ class Ode:
     ) -> Piece:
         """The solution at `times`, which begin at 0. `sizes` are the largest magnitudes so far.
 
-        Settings that are left out at the end are zero.
+        A trough is noticed at those times only. Settings that are left out at the end are zero.
         """
         rate = _rate_of(self._plain, len(sizes), settings)
         change = np.abs(rate(times[-1] / 2, start.values)) * times[-1]
@@ -123,7 +123,7 @@ class Ode:
     def _in_logarithms(self, start: Start, times: Array, settings: Array, steps: Steps, plain: Course) -> Piece | None:
         """The piece again, if `plain` lost sight of a positive state. None if it did not, or if that is truly zero."""
         lowest, floor = plain.values.min(axis=0), _RESOLVED * np.minimum(steps.atol, 1e100)
-        lost = self._positive & np.isfinite(start.logarithms) & (np.abs(lowest) < floor)
+        lost = self._positive & np.isfinite(start.logarithms) & (lowest < floor)
         # A logarithm cannot follow an abrupt inflow, beside which the little that was left counts for nothing.
         refilled = lost & (start.values < floor) & (plain.values.max(axis=0) > floor)
         for logged in [lost, lost & ~refilled][: 1 + refilled.any()]:

@@ -143,8 +143,10 @@ class Run:
             left, right = self.edges[piece : piece + 2]
             # LSODA cannot take a first step as short as rounding.
             wanted = np.where(times[chosen] - left < 1e-13 * (right - left), left, np.minimum(times[chosen], right))
-            grid, back = np.unique(np.concatenate([[left, right], wanted]), return_inverse=True)
-            values[chosen] = self._advance(piece, grid).course.values[back[2:]]
+            # The samples show the integrator the same troughs as before.
+            samples = self.times[slice(*np.searchsorted(self.pieces, [piece, piece + 1]))]
+            grid, back = np.unique(np.concatenate([samples, wanted]), return_inverse=True)
+            values[chosen] = self._advance(piece, grid).course.values[back[len(samples) :]]
         return values
 
     def at(self, times: Array, pieces: Array | None = None) -> Points:
