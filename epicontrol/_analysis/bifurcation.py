@@ -13,8 +13,8 @@ from epicontrol._errors import ProblemError, located, unknown
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.groups import base_name
 from epicontrol._problem.problem import Problem, require_problem
-from epicontrol._problem.text import plain
 from epicontrol._tabulated import Tabulated
+from epicontrol._text import plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,8 +15,8 @@ from epicontrol._errors import ProblemError, SolveError, located, unknown
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.groups import base_name
 from epicontrol._problem.problem import Problem, require_problem
-from epicontrol._problem.text import plain
 from epicontrol._simulation.trajectory import Trajectory
+from epicontrol._text import plain
 
 Controls = Mapping[str, float] | None
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError
 from epicontrol._model.pointwise import Array, Compiled, column, involves
 from epicontrol._model.pulses import pulse_edges, sample_count
 from epicontrol._model.symbols import Symbols
-from epicontrol._problem import limits
 from epicontrol._problem.equations import Equations
 from epicontrol._problem.parser import Node
 

@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
+from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError, located, unknown
-from epicontrol._problem import limits, schema
+from epicontrol._problem import schema
 from epicontrol._problem.equations import Constraint, Control, Equations, Transfer
 from epicontrol._problem.evaluate import to_number
 from epicontrol._problem.groups import Bindings, Key, Resolver, add, base_name, elements, parse_key, pick, tidy_groups
@@ -22,7 +23,7 @@ from epicontrol._problem.meaning import (
     varying_names,
 )
 from epicontrol._problem.parser import Node, names_in, number, parse, parse_relation, reference
-from epicontrol._problem.text import plain
+from epicontrol._text import plain
 
 T = TypeVar("T")
 

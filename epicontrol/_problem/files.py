@@ -6,11 +6,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError, located, unknown
-from epicontrol._problem import limits
 from epicontrol._problem.catalogue import shipped
 from epicontrol._problem.problem import Problem, read_problem
-from epicontrol._problem.text import decode, read_bytes, repair_toml
+from epicontrol._problem.repair import repair_toml
+from epicontrol._text import decode, read_bytes
 
 
 def load(source: str | PathLike[str], *, encoding: str | None = None) -> Problem:

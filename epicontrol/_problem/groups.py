@@ -7,10 +7,10 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError, unknown
-from epicontrol._problem import limits
 from epicontrol._problem.parser import Node, number, reference
-from epicontrol._problem.text import plain
+from epicontrol._text import plain
 
 Groups = Mapping[str, list[str]]
 Bindings = Mapping[str, str]

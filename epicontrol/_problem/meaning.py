@@ -4,8 +4,9 @@ import graphlib
 import math
 from collections.abc import Mapping
 
+from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError, located, unknown
-from epicontrol._problem import limits, schema
+from epicontrol._problem import schema
 from epicontrol._problem.equations import Equations
 from epicontrol._problem.evaluate import to_number
 from epicontrol._problem.parser import TOTALS, Node, names_in, walk

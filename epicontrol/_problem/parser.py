@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError, unknown
-from epicontrol._problem import limits
-from epicontrol._problem.text import plain
+from epicontrol._text import plain
 
 FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "abs")
 TOTALS = ("integral", "final", "peak")

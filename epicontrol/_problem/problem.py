@@ -15,7 +15,7 @@ from epicontrol._problem.equations import Equations
 from epicontrol._problem.expand import check_parameters, expand
 from epicontrol._problem.groups import base_name, elements, parse_key, tidy_groups
 from epicontrol._problem.schema import FORMAT, Schema, as_data, validated
-from epicontrol._problem.text import plain
+from epicontrol._text import plain
 from epicontrol._writing import write_text
 
 if TYPE_CHECKING:

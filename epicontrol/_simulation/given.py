@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError, located, unknown
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array
 from epicontrol._model.schedule import merged, midpoints
-from epicontrol._problem import limits
 from epicontrol._problem.expand import resolve_alone
 from epicontrol._problem.groups import base_name
 from epicontrol._problem.parser import names_in
-from epicontrol._problem.text import plain
 from epicontrol._simulation.policy import Policy, fitted
+from epicontrol._text import plain
 
 _NODES = (1 - np.cos(np.pi * (np.arange(8) + 0.5) / 8)) / 2
 _SCAN_POINTS = 8_000

@@ -7,9 +7,9 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError
-from epicontrol._problem import limits
-from epicontrol._problem.text import decode, read_bytes
+from epicontrol._text import decode, read_bytes
 from epicontrol._version import __version__
 
 FORMAT = 1

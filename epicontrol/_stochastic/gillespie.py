@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError, located
 from epicontrol._model.pointwise import Array
 from epicontrol._model.schedule import midpoints
-from epicontrol._problem import limits
 from epicontrol._problem.problem import Problem, require_problem
 from epicontrol._stochastic.process import JumpProcess
 from epicontrol._tabulated import Tabulated

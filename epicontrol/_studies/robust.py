@@ -7,12 +7,12 @@ from typing import Any
 
 import pandas as pd
 
+from epicontrol import _limits as limits
 from epicontrol._control.caveats import dispute
 from epicontrol._control.check import Check
 from epicontrol._control.optima import find_optima
 from epicontrol._control.solve import make_settings, require_solvable
 from epicontrol._errors import EpicontrolWarning, ProblemError, located, unknown
-from epicontrol._problem import limits
 from epicontrol._problem.equations import Equations
 from epicontrol._problem.evaluate import to_number
 from epicontrol._problem.groups import add

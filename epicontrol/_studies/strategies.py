@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from epicontrol import _limits as limits
 from epicontrol._control.solve import make_settings, require_solvable
 from epicontrol._errors import ProblemError, located, unknown
 from epicontrol._model.pointwise import Array
-from epicontrol._problem import limits
 from epicontrol._problem.groups import base_name
 from epicontrol._problem.problem import Problem, require_problem
 from epicontrol._simulation.trajectory import Trajectory, simulate

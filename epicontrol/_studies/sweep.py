@@ -11,15 +11,15 @@ from typing import Any
 
 import pandas as pd
 
+from epicontrol import _limits as limits
 from epicontrol._control.solve import make_settings, require_solvable, solve_quietly
 from epicontrol._errors import ProblemError, located, unknown
-from epicontrol._problem import limits
 from epicontrol._problem.problem import Problem, require_problem
 from epicontrol._problem.schema import as_data
-from epicontrol._problem.text import plain
 from epicontrol._simulation import record
 from epicontrol._studies.jobs import Outcome, Pool
 from epicontrol._tabulated import joined, write_tables
+from epicontrol._text import plain
 from epicontrol._writing import staged
 
 AS_WRITTEN = "base"

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dateutil import parser as date_parser
 
 from epicontrol._errors import ProblemError
-from epicontrol._problem.text import plain
+from epicontrol._text import plain
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "-", "--", ".", "?", "missing"}
 _NUMBER = {

@@ -12,11 +12,11 @@ from typing import Any
 
 import pandas as pd
 
+from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError, located, unknown
-from epicontrol._problem import limits
-from epicontrol._problem.text import decode, read_bytes
 from epicontrol._tables.cells import Exact, is_value, tidy
 from epicontrol._tables.table import Row, Table
+from epicontrol._text import decode, read_bytes
 
 _DELIMITERS = "\t;,|"
 

@@ -11,12 +11,12 @@ import pandas as pd
 from epicontrol._errors import EpicontrolWarning, ProblemError, SolveError, located, unknown
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.problem import Problem, require_problem
-from epicontrol._problem.text import plain
 from epicontrol._studies.fitting.estimation import Estimate, Estimator, Scale
 from epicontrol._studies.fitting.likelihood import LIKELIHOODS, variance
 from epicontrol._studies.fitting.prediction import Predictor, is_incidence
 from epicontrol._tables.reader import read_table
 from epicontrol._tabulated import Tabulated
+from epicontrol._text import plain
 from epicontrol._writing import as_csv
 
 if TYPE_CHECKING:
