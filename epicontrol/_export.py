@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from epicontrol._errors import unknown
+from epicontrol._errors import ProblemError, unknown
 from epicontrol._writing import as_csv, with_index, write_text
 
 _EXTENSIONS = {".csv": "csv", ".md": "markdown", ".tex": "latex"}
@@ -18,8 +18,16 @@ def export_table(table: Any, path: str | PathLike[str]) -> None:
     path = Path(path)
     if path.suffix.lower() not in _EXTENSIONS:
         raise unknown("file ending", path.suffix, _EXTENSIONS)
-    frame = pd.DataFrame(table) if isinstance(table, pd.DataFrame | pd.Series) else table.table
-    write_text(path, FORMATS[_EXTENSIONS[path.suffix.lower()]](frame))
+    write_text(path, FORMATS[_EXTENSIONS[path.suffix.lower()]](_as_frame(table)))
+
+
+def _as_frame(table: Any) -> pd.DataFrame:
+    if isinstance(table, pd.Series):
+        return table.to_frame("value" if table.name is None else table.name)
+    frame = table if isinstance(table, pd.DataFrame) else getattr(table, "table", None)
+    if not isinstance(frame, pd.DataFrame):
+        raise ProblemError(f"expected a DataFrame, a Series or a result with a table, not {table!r:.60}")
+    return frame
 
 
 def cell_text(value: Any) -> str:
@@ -46,7 +54,7 @@ def as_markdown(table: pd.DataFrame) -> str:
 
 def as_latex(table: pd.DataFrame) -> str:
     cells, numeric = as_cells(table)
-    styler = cells.style.hide().format(escape="latex").format_index(escape="latex", axis=1)
+    styler = cells.reset_index(drop=True).style.hide().format(escape="latex").format_index(escape="latex", axis=1)
     text = styler.to_latex(hrules=True, column_format="".join("r" if right else "l" for right in numeric))
     # These print as other signs in LaTeX's default font; a row that starts with [ or * is read as an option.
     text = text.replace("<", r"\textless{}").replace(">", r"\textgreater{}").replace("|", r"\textbar{}")

@@ -1,6 +1,14 @@
 """Limits on input, far above real use. The problem-file reference lists them."""
 
+import itertools
+import math
+import sys
+from collections.abc import Iterable, Sized
+from typing import TypeVar
+
 from epicontrol._errors import ProblemError
+
+T = TypeVar("T")
 
 PROBLEM_BYTES = 2_000_000
 TABLE_BYTES = 20_000_000
@@ -11,8 +19,30 @@ STATES = 2_000
 ENTRIES = 100_000
 OPERATIONS = 1_000_000
 JUMPS = 20_000
+VALUES = 2_000_000  # numbers and texts in one problem, with those from its data files
+DATA_DEPTH = 12
+SWEEP_CELLS = 1_000_000
+PARETO_POINTS = 1_000
 
 
 def require_at_most(count: float, limit: int, what: str) -> None:
     if count > limit:
-        raise ProblemError(f"too many {what}: {count:,.0f}, and the limit is {limit:,}")
+        shown = f"{count:,.0f}" if count < sys.maxsize else f"over {sys.maxsize:.0e}"
+        raise ProblemError(f"too many {what}: {shown}, and the limit is {limit:,}")
+
+
+def listed(values: Iterable[T], limit: int, what: str) -> list[T]:
+    """`values` as a list. A huge range or an endless generator is refused before it fills the memory."""
+    if isinstance(values, Sized):
+        require_at_most(_length(values), limit, what)
+    items = list(itertools.islice(values, limit + 1))
+    if len(items) > limit:
+        raise ProblemError(f"too many {what}: the limit is {limit:,}")
+    return items
+
+
+def _length(values: Sized) -> float:
+    try:
+        return len(values)
+    except OverflowError:  # a range may be longer than `len` can say
+        return math.inf

@@ -7,9 +7,10 @@ from typing import Any
 import pandas as pd
 
 from epicontrol._export import FORMATS
+from epicontrol._folder.saving import staged
 from epicontrol._problem.problem import Problem
 from epicontrol._simulation import record
-from epicontrol._writing import staged, with_index
+from epicontrol._writing import with_index
 
 
 class Tabulated:

@@ -5,6 +5,7 @@ import re
 import unicodedata
 import warnings
 from pathlib import Path
+from typing import Literal
 
 from epicontrol._errors import EpicontrolWarning, ProblemError
 
@@ -28,6 +29,9 @@ _SIGNS = str.maketrans(
 )
 _SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _FRACTION = re.compile("[¼-¾⅐-⅞]")
+_MOST_ACCENTS = 100  # normalising sorts the accents on a letter, in quadratic time
+_LONG_FOREIGN_RUN = re.compile(rf"(?<![^\0-\x7f])[^\0-\x7f]{{{_MOST_ACCENTS},}}")
+_PILE_OF_ACCENTS = re.compile(rb"(?<![^\0])[^\0]{%d}" % _MOST_ACCENTS)
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -54,7 +58,22 @@ def decode(data: bytes, encoding: str | None = None) -> str:
         raise ProblemError(f"not {encoding} text; name its encoding with the option `encoding`") from None
     if "\0" in text:
         raise ProblemError("not a text file")
-    return unicodedata.normalize("NFC", re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a")))
+    return _normalized("NFC", _with_newlines(text.lstrip("\ufeff").rstrip("\x1a")))
+
+
+def _with_newlines(text: str) -> str:
+    if "\r\r\n" in text:  # from a file that was converted twice
+        text = re.sub(r"(?<!\r)\r++\n", "\n", text)
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _normalized(form: Literal["NFC", "NFKC"], text: str) -> str:
+    if text.isascii():
+        return text
+    for run in _LONG_FOREIGN_RUN.findall(text):
+        if _PILE_OF_ACCENTS.search(bytes(map(unicodedata.combining, run))):
+            raise ProblemError(f"not text: one letter carries {_MOST_ACCENTS} accents or more")
+    return unicodedata.normalize(form, text)
 
 
 def _marked_encoding(data: bytes) -> str | None:
@@ -69,6 +88,8 @@ def _marked_encoding(data: bytes) -> str | None:
 def _unmarked(data: bytes) -> str:
     """UTF-8, with any byte that is not valid there read as Windows-1252."""
     text = data.decode("utf-8", "surrogateescape")
+    if text.isascii():
+        return text
     # Western text has its accents among plain letters; a whole word of such bytes is another alphabet.
     if re.search(r"[\udc80-\udcff]{4}|(?<![A-Za-z\udc80-\udcff])[\udce1-\udcf6\udcf8-\udcff](?![A-Za-z])", text):
         message = "a file was read as Windows-1252, but may be in another code page; set the option `encoding`"
@@ -82,4 +103,4 @@ def plain(text: str) -> str:
         return text
     text = _SUPERSCRIPT.sub(r"^(\g<0>)", text)
     text = _FRACTION.sub(r"(\g<0>)", text)
-    return unicodedata.normalize("NFKC", text).translate(_SIGNS)
+    return _normalized("NFKC", text).translate(_SIGNS)

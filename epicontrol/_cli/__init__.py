@@ -36,6 +36,7 @@ def main() -> None:
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")  # a console may lack Greek letters
     with warnings.catch_warnings(action="default", category=EpicontrolWarning):
         warnings.showwarning = _show_warning
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions, which are not read
         try:
             _application()(prog_name="epicontrol")
         except (ProblemError, SolveError) as error:

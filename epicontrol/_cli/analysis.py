@@ -9,6 +9,7 @@ import epicontrol as ec
 from epicontrol._cli import options as o
 from epicontrol._cli.output import Output
 from epicontrol._errors import ProblemError
+from epicontrol._folder.names import FILES
 
 _MOST_ELASTICITIES = 25
 
@@ -89,6 +90,7 @@ def bifurcation(
 ) -> None:
     """Follow the equilibria along a parameter or a constant control."""
     output, problem = Output(as_json, form, out), o.load(source, scenario, settings, encoding)
+    output.expect(FILES["bifurcation"], source, problem)
     ((name, text),) = o.pairs([vary], "--vary").items()
     values = [o.number(str(value), problem, "--vary") for value in o.values(text, problem, "--vary")]
     output.result(ec.bifurcation(problem, name, values, o.constants(control, problem)))
@@ -109,6 +111,7 @@ def portrait(
     from epicontrol._drawing.style import save_figure
 
     output, problem = Output(as_json, None, out), o.load(source, scenario, settings, encoding)
+    output.expect(FILES["portrait"], source, problem)
 
     def write(folder: Path) -> None:
         save_figure(ec.phase_portrait(problem, x, y, o.constants(control, problem)), folder / "portrait")
@@ -133,6 +136,7 @@ def stochastic(
 ) -> None:
     """Run the flows as a jump process, many times."""
     output, problem = Output(as_json, form, out), o.load(source, scenario, settings, encoding)
+    output.expect(FILES["ensemble"], source, problem, [policy])
     ensemble = ec.simulate_stochastic(problem, o.given_policy(control, policy), runs=runs, seed=seed)
     notes = (
         [f"Infection died out early in {ensemble.early_extinction():.1%} of {runs} runs."] if problem.infected else []
@@ -161,6 +165,7 @@ def fit(
 ) -> None:
     """Estimate parameters from data."""
     output, problem = Output(as_json, form, out), o.load(source, scenario, settings)
+    output.expect(FILES["fit"], source, inputs=[data])
     reading: dict[str, Any] = {"time": time, "dates": dates, "sheet": sheet, "decimal": decimal, "encoding": encoding}
     controls = o.given_policy(control, None)
     result = ec.fit(

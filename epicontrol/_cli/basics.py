@@ -10,6 +10,7 @@ import epicontrol as ec
 from epicontrol._cli import options as o
 from epicontrol._cli.output import Output, spinner
 from epicontrol._errors import located
+from epicontrol._folder.names import FILES
 from epicontrol._problem.catalogue import titles
 
 
@@ -54,8 +55,9 @@ def simulate(
     out: o.Out = None,
 ) -> None:
     """Run a model with its controls off, or given as numbers or expressions of t."""
-    output = Output(as_json, form, out)
-    run = ec.simulate(o.load(source, scenario, settings, encoding), o.given_policy(control, policy))
+    output, problem = Output(as_json, form, out), o.load(source, scenario, settings, encoding)
+    output.expect(FILES["trajectory"], source, problem, [policy])
+    run = ec.simulate(problem, o.given_policy(control, policy))
     states = (
         run.states.agg(["max"]).T.set_axis(["largest"], axis=1).assign(final=run.states.iloc[-1]).rename_axis("state")
     )
@@ -77,6 +79,7 @@ def solve(
 ) -> None:
     """Find and verify the optimal policy."""
     output, problem = Output(as_json, form, out), o.load(source, scenario, settings, encoding)
+    output.expect(FILES["solution"], source, problem)
     with spinner() as progress:
         solution = ec.solve(problem, tolerance, time_limit, starts=starts, progress=progress)
     controls = solution.controls.agg(["min", "max"]).T.set_axis(["smallest", "largest"], axis=1).rename_axis("control")

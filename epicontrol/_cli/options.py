@@ -1,5 +1,6 @@
 """The options that commands share, and how their text is read."""
 
+import math
 import re
 import sys
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError, located
 
 if TYPE_CHECKING:
@@ -36,7 +38,17 @@ Samples = Annotated[Path, Argument(help="A table with a column per parameter and
 
 def split(texts: Texts) -> list[str]:
     """The items of repeated and comma-separated options. Commas inside brackets do not separate."""
-    return [item.strip() for text in texts or [] for item in re.split(r",(?![^(\[]*[)\]])", text) if item.strip()]
+    return [item.strip() for text in texts or [] for item in _items(text) if item.strip()]
+
+
+def _items(text: str) -> Iterator[str]:
+    start = depth = 0
+    for place, character in enumerate(text):
+        depth = max(depth + (character in "([") - (character in ")]"), 0)
+        if character == "," and not depth:
+            yield text[start:place]
+            start = place + 1
+    yield text[start:]
 
 
 def pairs(texts: Texts, option: str) -> dict[str, str]:
@@ -72,14 +84,30 @@ def values(text: str, problem: "Problem", option: str) -> list[Any]:
             return [
                 _plain_or_text(item) for item in split([text]) if resolve_alone(problem._equations, item, overall=False)
             ]
+    first, last, count = _spacing(text, problem, option)
+    return [float(f"{first + (last - first) * step / (count - 1):.14g}") for step in range(count)]
+
+
+def _spacing(text: str, problem: "Problem", option: str) -> tuple[float, float, int]:
     first, last, count = (number(part, problem, option) for part in text.split(":"))
-    if not (2 <= count <= 1e6 and count.is_integer()):
+    if not (2 <= count <= limits.SWEEP_CELLS and count.is_integer()):
         raise ProblemError(f"{option}: in first:last:count the count is a whole number from 2 to a million")
-    return [float(f"{first + (last - first) * step / (count - 1):.14g}") for step in range(int(count))]
+    return first, last, int(count)
+
+
+def grid(texts: Texts, problem: "Problem") -> dict[str, list[Any]]:
+    """The values of each `--vary`. The combinations are counted before any value is made."""
+    given = pairs(texts, "--vary")
+    counts = (
+        _spacing(text, problem, f"--vary {name}")[2] if text.count(":") == 2 else len(split([text]))
+        for name, text in given.items()
+    )
+    limits.require_at_most(math.prod(counts), limits.SWEEP_CELLS, "cells")
+    return {name: values(text, problem, f"--vary {name}") for name, text in given.items()}
 
 
 def _plain_or_text(text: str) -> float | str:
-    return float(text) if re.fullmatch(r"[-+]?[0-9]*\.?[0-9]+([eE][-+]?[0-9]{1,2})?", text) else text
+    return float(text) if re.fullmatch(r"[-+]?([0-9]*+\.)?[0-9]++([eE][-+]?[0-9]{1,2})?", text) else text
 
 
 def constants(texts: Texts, problem: "Problem") -> dict[str, float]:

@@ -3,12 +3,16 @@
 import shutil
 import sys
 import textwrap
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from epicontrol._errors import ProblemError, unknown
+from epicontrol._folder.names import COMMAND, PROBLEM
+
+if TYPE_CHECKING:
+    from epicontrol._problem.problem import Problem
 
 
 class Output:
@@ -25,6 +29,32 @@ class Output:
             if not existing.is_dir():
                 raise ProblemError(f"--out: {existing} is a file, not a folder")
 
+    def expect(
+        self,
+        files: Iterable[str],
+        source: str = "",
+        problem: "Problem | None" = None,
+        inputs: Iterable[Path | None] = (),
+        keep: Collection[str] = (),
+    ) -> None:
+        """Refuse before the work if writing `files` would cost a user's file, or one that this command reads.
+
+        `inputs` are data files and saved policies. `source` may be replaced, but only by the same `problem`.
+        """
+        if self.folder is None:
+            return
+        from epicontrol._folder.ownership import refusal
+        from epicontrol._folder.saving import require_room
+        from epicontrol._problem.files import find, load
+
+        going = require_room(self.folder, [*files, COMMAND], keep)
+        read = {(path / "result.json" if path.is_dir() else path).resolve() for path in inputs if path}
+        for path in (self.folder / name for name in going):
+            is_source = bool(source) and path.resolve() == find(source).resolve()
+            is_rewritten = is_source and path == self.folder / PROBLEM and load(path) == problem
+            if path.resolve() in read or (is_source and not is_rewritten):
+                raise refusal(path, "an input of this command")
+
     def result(self, result: Any, tables: Mapping[str, Any] | None = None, notes: Sequence[str] = ()) -> None:
         """Save and print a result object."""
         self.save(result.save)
@@ -33,13 +63,13 @@ class Output:
     def save(self, write: Callable[[Path], None]) -> None:
         if self.folder is None:
             return
+        from epicontrol._folder.saving import staged
         from epicontrol._simulation import record
-        from epicontrol._writing import staged
 
         use_file_backend()
         with staged(self.folder) as scratch:
             write(scratch)
-            record.write(scratch / "command.json", {"kind": "command", "arguments": sys.argv[1:]})
+            record.write(scratch / COMMAND, {"kind": "command", "arguments": sys.argv[1:]})
 
     def show(self, document: Any, tables: Mapping[str, Any], notes: Sequence[str] = ()) -> None:
         from epicontrol._export import FORMATS

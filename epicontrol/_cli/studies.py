@@ -7,9 +7,11 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import epicontrol as ec
+from epicontrol import _limits as limits
 from epicontrol._cli import options as o
 from epicontrol._cli.output import Output, spinner, use_file_backend
 from epicontrol._errors import SolveError
+from epicontrol._folder.names import FILES, JOURNAL, PAPER_FILES, point_files, scenario_folders
 
 
 def _require_all_solved(table: Any) -> None:
@@ -34,7 +36,8 @@ def sweep(
 ) -> None:
     """Solve every combination of scenarios and values. With --out, it resumes if interrupted."""
     output, problem = Output(as_json, form, out), o.load(source, None, settings, encoding)
-    grid = {name: o.values(text, problem, f"--vary {name}") for name, text in o.pairs(vary, "--vary").items()}
+    grid = o.grid(vary, problem)
+    output.expect(FILES["sweep"], source, problem, keep=[JOURNAL])
     with o.running(workers, scheduler) as where:
         table = ec.sweep(
             problem, o.split(scenario) or None, grid, tolerance=tolerance, time_limit=time_limit, out=out, **where
@@ -59,7 +62,12 @@ def compare(
     out: o.Out = None,
 ) -> None:
     """Set the optimum of each scenario beside no control."""
+    from epicontrol._studies.sweep import AS_WRITTEN
+
     output, problem = Output(as_json, form, out), o.load(source, None, settings, encoding)
+    folders = scenario_folders(dict.fromkeys(o.split(scenario) or problem.scenarios or [AS_WRITTEN]))
+    inner = [f"{folder}/{name}" for folder in folders for name in FILES["solution"]]
+    output.expect([*FILES["comparison"], *inner], source, problem)
     with o.running(workers, scheduler) as where:
         result = ec.compare(problem, o.split(scenario) or None, tolerance=tolerance, time_limit=time_limit, **where)
     output.result(result, notes=[f"{name}: {text}" for name, run in result.solutions.items() for text in run.warnings])
@@ -74,6 +82,7 @@ def reproduce(
 ) -> None:
     """Set a source's published figures beside computed ones."""
     output = Output(as_json, form, out)
+    output.expect(PAPER_FILES.get(name, []))
     result = ec.reproduce(name, workers=workers, progress=sys.stderr.isatty())
     output.result(result, {result._captions[key]: table for key, table in result.tables.items()}, result.notes)
 
@@ -95,6 +104,7 @@ def strategies(
 ) -> None:
     """Rank every subset of the controls by cost-effectiveness."""
     output, problem = Output(as_json, form, out), o.load(source, scenario, settings, encoding)
+    output.expect(FILES["strategies"], source, problem)
     with o.running(workers, scheduler) as where:
         result = ec.strategies(problem, effect, o.split(cost), tolerance=tolerance, time_limit=time_limit, **where)
     output.result(result)
@@ -120,6 +130,7 @@ def pareto(
 ) -> None:
     """Trace the trade-off between two parts of the cost."""
     output, problem = Output(as_json, form, out), o.load(source, scenario, settings, encoding)
+    output.expect([*FILES["pareto"], *point_files(min(points, limits.PARETO_POINTS))], source, problem)
     with o.running(workers, scheduler) as where:
         result = ec.pareto(
             problem, o.split(first), o.split(second), points=points, tolerance=tolerance, time_limit=time_limit, **where
@@ -145,6 +156,7 @@ def robust(
 ) -> None:
     """Find one policy that meets the constraints in every parameter sample."""
     output, problem = Output(as_json, form, out), o.load(source, scenario, settings)
+    output.expect(FILES["robust"], source, problem, [samples])
     reading = {"sheet": sheet, "decimal": decimal, "encoding": encoding}
     with spinner() as progress:
         result = ec.solve_robust(
@@ -169,6 +181,7 @@ def spread(
 ) -> None:
     """Show a given policy's outcome in every parameter sample."""
     output, problem = Output(as_json, form, out), o.load(source, scenario, settings)
+    output.expect(FILES["spread"], source, problem, [samples, policy])
     output.result(
         ec.spread(problem, o.given_policy(control, policy), samples, sheet=sheet, decimal=decimal, encoding=encoding)
     )

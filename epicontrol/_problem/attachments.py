@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError, located
 from epicontrol._problem.groups import Groups, parse_key, tidy_groups
 from epicontrol._problem.schema import File, Schema, SeriesFile, validated
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 
 def inline_files(data: dict[str, Any], folder: Path) -> None:
     """Replace each `{ file = ... }` in `data` by the values it stands for."""
+    count = 0
     for section in ("parameters", "states", "series"):
         for key, entry in data[section].items() if isinstance(data.get(section), dict) else ():
             if not (isinstance(entry, dict) and "file" in entry):
@@ -24,6 +26,13 @@ def inline_files(data: dict[str, Any], folder: Path) -> None:
                     data[section][key] = _series(validated(SeriesFile, entry), folder, data.get("time_unit", ""))
                 else:
                     data[section][key] = _array(validated(File, entry), folder, key, tidy_groups(outline.groups))
+                count += _count(data[section][key])
+                limits.require_at_most(count, limits.VALUES, "values from data files")
+
+
+def _count(value: Any) -> int:
+    parts = value.values() if isinstance(value, dict) else value
+    return sum(len(part) if isinstance(part, list) else 1 for part in parts)
 
 
 def _open(entry: File, folder: Path) -> "Table":
@@ -36,8 +45,9 @@ def _open(entry: File, folder: Path) -> "Table":
 def _series(entry: SeriesFile, folder: Path, time_unit: str) -> dict[str, Any]:
     table = _open(entry, folder)
     time = table.column(entry.time) if entry.time else table.time_column()
-    times = table.times(time, entry.start, time_unit)
-    values = table.numbers(table.column(entry.column) if entry.column else table.only_other(time))
+    column = table.column(entry.column) if entry.column else table.only_other(time)
+    table.require_at_most(limits.JUMPS, "times", column)
+    times, values = table.times(time, entry.start, time_unit), table.numbers(column)
     # A missing value leaves a gap that the interpolation bridges.
     rows = sorted((t, value) for t, value in zip(times, values) if not math.isnan(value))
     if not rows:

@@ -1,7 +1,7 @@
 """From a problem's entries to its equations, checking the meaning of each entry on the way."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
 from epicontrol import _limits as limits
@@ -28,6 +28,16 @@ from epicontrol._text import plain
 T = TypeVar("T")
 
 _NAMED = ("parameters", "series", "states", "controls", "definitions", "flows")
+_WITH_EXPRESSIONS = (
+    "parameters",
+    "states",
+    "flows",
+    "definitions",
+    "derivatives",
+    "minimize",
+    "maximize",
+    "constraints",
+)
 _MIRRORED = {"<=": ">=", ">=": "<=", "==": "=="}
 
 
@@ -86,6 +96,8 @@ class _Expansion:
     def each(self, section: str, read: Callable[[Any, Bindings], T]) -> dict[str, T]:
         """Apply `read` to every element of a section. An entry for one element overrides its group's."""
         result: dict[str, T] = {}
+        count = sum(self.size(key.groups) for key in self.keys(section) if not key.is_element)
+        limits.require_at_most(count, limits.ENTRIES, f"elements in [{section}]")
         for text, value in sorted(getattr(self.problem, section).items(), key=lambda e: self.is_element(section, e[0])):
             with located(f"{section}.{text}"):
                 key = self.key(section, text)
@@ -106,6 +118,12 @@ class _Expansion:
         except ProblemError:
             return Key(text, ())
         return key if key.axes else Key(text, ())
+
+    def keys(self, section: str) -> Iterator[Key]:
+        for text in getattr(self.problem, section):
+            with located(f"{section}.{text}"):
+                key = self.key(section, text)
+            yield key
 
     def is_element(self, section: str, text: str) -> bool:
         with located(f"{section}.{text}"):
@@ -132,7 +150,23 @@ class _Expansion:
                 self.values[name] = to_number(node, self.values)
         return parameters
 
+    def require_small(self) -> None:
+        """Count what groups and sums will write out before any is written, so that a huge model is refused at once."""
+        count = 0
+        for section, text, expression in self.expressions() if self.groups else ():
+            with located(f"{section}.{text}"):
+                tree = parse_relation(expression) if section == "constraints" else parse(expression)
+                count += self.size(self.key(section, text).groups) * self.resolver.size(tree)
+                limits.require_at_most(count, limits.OPERATIONS, "operations")
+
+    def expressions(self) -> Iterator[tuple[str, str, str]]:
+        for section in _WITH_EXPRESSIONS:
+            for text, value in getattr(self.problem, section).items():
+                if isinstance(expression := value.rate or value.flux if section == "flows" else value, str):
+                    yield section, text, expression
+
     def equations(self) -> Equations:
+        self.require_small()
         parameters, states = self.parameters(), self.each("states", self.constant)
         flows = self.each("flows", self.flow)
         written = self.each("definitions", self.instant)
@@ -144,7 +178,7 @@ class _Expansion:
             horizon=horizon,
             parameters=parameters,
             values=self.values,
-            series=self.each("series", lambda series, _: check_series(series, to_number(horizon[1], self.values))),
+            series=self.series(to_number(horizon[1], self.values)),
             states=states,
             infected=self.infected(states),
             controls=self.each("controls", lambda control, bindings: self.control(control, bindings, horizon[1])),
@@ -170,10 +204,16 @@ class _Expansion:
                 raise ProblemError("min must lie between 0 and max")
         return low, high
 
+    def series(self, horizon: float) -> dict[str, schema.Series]:
+        entries = zip(self.keys("series"), self.problem.series.values())
+        count = sum(self.size(key.groups) * len(series.times) for key, series in entries)
+        limits.require_at_most(count, limits.VALUES, "times over all series")
+        return self.each("series", lambda series, _: check_series(series, horizon))
+
     def infected(self, states: Mapping[str, Node]) -> list[str]:
         chosen: set[str] = set()
         with located("infected"):
-            for text in self.problem.infected:
+            for text in dict.fromkeys(self.problem.infected):
                 key = parse_key(text, self.groups)
                 key = key if key.axes else Key(key.name, tuple((g, g) for g in self.shapes.get(key.name, ())))
                 chosen.update(name for name, _, _ in elements(key, self.groups))
@@ -202,8 +242,8 @@ class _Expansion:
             return [Transfer("", sources[0] if sources else None, target, self.instant(flow.flux, bindings))]
         if not sources:
             raise ProblemError("`rate` is per head of `from`; a flow with no `from` needs `flux`")
-        rate = self.instant(flow.rate, bindings)
-        return [Transfer("", name, target, Node("chain", (rate, reference(name)), ("*",))) for name in sources]
+        rates = {name: self.instant(flow.rate, bindings) for name in sources}  # each copy counts towards the limit
+        return [Transfer("", name, target, Node("chain", (rates[name], reference(name)), ("*",))) for name in sources]
 
     def control(self, control: schema.Control, bindings: Bindings, horizon: Node) -> Control:
         nodes, values = {}, {}

@@ -10,8 +10,12 @@ from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError, located, unknown
 from epicontrol._problem.catalogue import shipped
 from epicontrol._problem.problem import Problem, read_problem
-from epicontrol._problem.repair import repair_toml
+from epicontrol._problem.repair import repair_toml, without_strings
 from epicontrol._text import decode, read_bytes
+
+_DEEP_KEY = re.compile(rf"(?:\.[\w \t-]++){{{limits.DATA_DEPTH}}}")
+_HUGE_NUMBER = re.compile(r"\b0[xob]\w{1100}")  # beyond any float, even in binary
+_QUOTED_LENGTH = 100  # of a faulty line, in an error
 
 
 def load(source: str | PathLike[str], *, encoding: str | None = None) -> Problem:
@@ -19,10 +23,13 @@ def load(source: str | PathLike[str], *, encoding: str | None = None) -> Problem
 
     Unicode and Windows-1252 are recognised; name any other code page with `encoding`.
     """
-    path = find(source)
-    with located(source):
-        keys = _parse_toml(read_source(path, encoding))
-    return read_problem(keys, str(source), path.parent)
+    return read_file(find(source), str(source), encoding)
+
+
+def read_file(path: Path, origin: str, encoding: str | None = None, limit: int = limits.PROBLEM_BYTES) -> Problem:
+    with located(origin):
+        keys = _parse_toml(decode(read_bytes(path, limit), encoding))
+    return read_problem(keys, origin, path.parent)
 
 
 def find(source: str | PathLike[str]) -> Path:
@@ -42,15 +49,21 @@ def read_source(path: Path, encoding: str | None = None) -> str:
 
 
 def _parse_toml(text: str) -> dict[str, Any]:
+    repaired = repair_toml(text)
+    outline = without_strings(repaired)
+    if _DEEP_KEY.search(outline):  # tomllib needs quadratic time and memory for a.b.c...
+        raise ProblemError("the data is nested too deeply")
+    if _HUGE_NUMBER.search(outline):
+        raise ProblemError("a number is too large to be finite")
     try:
-        return tomllib.loads(repair_toml(text))
+        return tomllib.loads(repaired)
     except RecursionError:
         raise ProblemError("the data is nested too deeply") from None
     except ValueError as error:
         message = f"not valid TOML: {error}"
     if found := re.search(r"at line (\d+)", message):
-        line = text.split("\n")[int(found[1]) - 1].strip()
-        message += f": {line[:100]}"
+        line = text.split("\n")[int(found[1]) - 1].strip()[:_QUOTED_LENGTH]
+        message += f": {line}"
         if re.match(r"\w+\[.*\]\s*=", line):
             message += '; a name with brackets needs quotes, as in "S[age]" = 0'
         elif re.search(r"=\s*\d+,\d", line):

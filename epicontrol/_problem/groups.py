@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from epicontrol import _limits as limits
@@ -15,7 +15,21 @@ from epicontrol._text import plain
 Groups = Mapping[str, list[str]]
 Bindings = Mapping[str, str]
 
-_KEY = re.compile(r"([^\[\]]*?)\s*\[(.*)\]")
+_KEY = re.compile(r"([^\[\]]*+)\[(.*)\]")
+
+
+class Labels(list[str]):
+    """A group's labels. Each element looks its own up, so searching the list would take quadratic time."""
+
+    def __init__(self, labels: Iterable[str]) -> None:
+        super().__init__(labels)
+        self._places = {label: place for place, label in enumerate(self)}
+
+    def __contains__(self, label: object) -> bool:
+        return label in self._places
+
+    def index(self, label: str, *_: Any) -> int:
+        return self._places[label]
 
 
 class Key(NamedTuple):
@@ -34,7 +48,9 @@ class Key(NamedTuple):
 
 
 def tidy_groups(groups: Groups) -> dict[str, list[str]]:
-    tidy = {plain(name): [plain(label).strip() for label in labels] for name, labels in groups.items()}
+    tidy: dict[str, list[str]] = {
+        plain(name): Labels(plain(label).strip() for label in labels) for name, labels in groups.items()
+    }
     for name, labels in tidy.items():
         repeated = [label for label, count in Counter(labels).items() if count > 1]
         if not labels or repeated:
@@ -45,12 +61,13 @@ def tidy_groups(groups: Groups) -> dict[str, list[str]]:
 
 def parse_key(text: str, groups: Groups) -> Key:
     """Read `beta`, `S[age]`, `K[i in age, j in age]` or `I["0-4"]`."""
+    limits.require_at_most(len(text), limits.EXPRESSION_LENGTH, "characters in one name")
     text = plain(text).strip()
     match = _KEY.fullmatch(text)
     if not match:
         return Key(text, ())
     parts = re.findall(r"""\s*("[^"]*"|'[^']*'|[^,]+)""", match[2])
-    return Key(match[1], tuple(_parse_axis(part.strip(), groups) for part in parts))
+    return Key(match[1].rstrip(), tuple(_parse_axis(part.strip(), groups) for part in parts))
 
 
 def _parse_axis(text: str, groups: Groups) -> tuple[str | None, str]:
@@ -105,14 +122,16 @@ class Resolver:
 
     def resolve(self, node: Node, bindings: Bindings, repeats: int = 1) -> Node:
         """`repeats` is how many such trees will follow, so that a huge model is refused at once."""
-        size = self._size(node)
-        limits.require_at_most(max(self.operations, size * repeats), limits.OPERATIONS, "operations")
+        size = self.size(node)
+        limits.require_at_most(max(self.operations + size, size * repeats), limits.OPERATIONS, "operations")
         self.operations += size
         return self._resolve(node, bindings)
 
-    def _size(self, node: Node) -> int:
+    def size(self, node: Node) -> int:
+        if node.op == "name" and len(node.value) == 1 and node.value[0] in self.flows:  # its total over all groups
+            return math.prod(len(self.groups[group]) for group in self.shapes[node.value[0]])
         copies = math.prod(len(self._labels(group)) for _, group in node.value) if node.op == "sum" else 1
-        return 1 + copies * sum(map(self._size, node.args))
+        return 1 + copies * sum(map(self.size, node.args))
 
     def _labels(self, group: str) -> list[str]:
         if group not in self.groups:

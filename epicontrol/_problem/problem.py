@@ -2,24 +2,29 @@
 
 import copy
 from collections.abc import Mapping
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
-import tomli_w
-
 from epicontrol._errors import ProblemError, located, unknown
 from epicontrol._problem.attachments import inline_files
+from epicontrol._problem.data import as_data
 from epicontrol._problem.equations import Equations
 from epicontrol._problem.expand import check_parameters, expand
-from epicontrol._problem.groups import base_name, elements, parse_key, tidy_groups
-from epicontrol._problem.schema import FORMAT, Schema, as_data, validated
+from epicontrol._problem.groups import Key, base_name, elements, parse_key
+from epicontrol._problem.schema import FORMAT, Schema, validated
+from epicontrol._problem.writer import to_toml
 from epicontrol._text import plain
 from epicontrol._writing import write_text
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# Evaluating every parameter in every scenario takes their product in time. Past this many entries, a second's work,
+# a scenario's values are checked when it is used.
+_CHECKED_AT_ONCE = 30_000
 
 
 class Problem:
@@ -45,9 +50,17 @@ class Problem:
             vars(self).update(_data=data, _origin=origin, _equations=expand(validated(Schema, data)))
 
     def _check_scenarios(self) -> None:
-        for name, values in self.scenarios.items():
+        outline: dict[str, Any] = self._data | {"scenarios": {}}
+        size = (
+            len(self._equations.shapes) + len(self._equations.values) + sum(map(len, self._equations.groups.values()))
+        )
+        for place, (name, values) in enumerate(self._data.get("scenarios", {}).items()):
             with located(self._origin), located(f"scenarios.{name}"):
-                check_parameters(validated(Schema, self._data | {"parameters": self._overridden(as_data(values))}))
+                if place * size > _CHECKED_AT_ONCE:
+                    for text in values:
+                        self._parameter_key(text)
+                else:
+                    check_parameters(validated(Schema, outline | {"parameters": self._overridden(values)}))
 
     def _changed(self, **keys: Any) -> "Problem":
         changed = object.__new__(Problem)
@@ -103,9 +116,10 @@ class Problem:
 
     def with_scenario(self, name: str) -> "Problem":
         """A copy with the parameter values of a scenario."""
-        if name not in self.scenarios:
-            raise unknown("scenario", name, self.scenarios)
-        return self.with_parameters(**self.scenarios[name])
+        scenarios = self._data.get("scenarios", {})
+        if name not in scenarios:
+            raise unknown("scenario", name, scenarios)
+        return self.with_parameters(**scenarios[name])
 
     def with_controls(self, *names: str) -> "Problem":
         """A copy in which only these controls may be used; the others stay off."""
@@ -126,25 +140,41 @@ class Problem:
         write_text(Path(path), self._toml())
 
     def _toml(self) -> str:
-        return tomli_w.dumps({"format": FORMAT, **self._data})
+        return to_toml({"format": FORMAT, **self._data})
+
+    @cached_property
+    def _parameter_entries(self) -> dict[str, dict[str, Key]]:
+        """For each parameter, the entries that give it or one of its elements."""
+        entries: dict[str, dict[str, Key]] = {}
+        for text in self._data.get("parameters", {}):
+            key = parse_key(text, self._equations.groups)
+            entries.setdefault(key.name, {})[text] = key
+        return entries
+
+    def _parameter_key(self, text: str) -> Key:
+        groups, values = self._equations.groups, self._equations.values
+        key = parse_key(text, groups)
+        if key.name not in self._parameter_entries:
+            raise unknown("parameter", text, self._parameter_entries)
+        if key.is_element and not all(name in values for name, _, _ in elements(key, groups)):
+            raise unknown("parameter", text, values)
+        return key
 
     def _overridden(self, values: dict[str, Any]) -> dict[str, Any]:
-        groups = tidy_groups(validated(Schema, self._data).groups)
         parameters = dict(self._data.get("parameters", {}))
+        written: dict[str, dict[Key, str]] = {}
         for text, value in values.items():
-            key = parse_key(text, groups)
-            targets = {name for name, _, _ in elements(key, groups)} if key.is_element else set()
-            written = {old: parse_key(old, groups) for old in parameters}
-            whole = [old for old, k in written.items() if k.name == key.name and not k.is_element]
-            if not whole or not targets <= set(self._equations.values):
-                raise unknown(
-                    "parameter", text, self._equations.values if whole else [k.name for k in written.values()]
-                )
-            for old, k in written.items():
-                if k.name == key.name and k.is_element and (k == key or not key.is_element):
-                    del parameters[old]
-            parameters[text if key.is_element else whole[0]] = value
-        inline_files({"parameters": parameters, "groups": groups}, Path())
+            key = self._parameter_key(text)
+            entries = self._parameter_entries[key.name]
+            if key.name not in written:
+                written[key.name] = {own: old for old, own in entries.items() if own.is_element}
+            for replaced in [key] if key.is_element else list(written[key.name]):
+                parameters.pop(written[key.name].pop(replaced, None), None)
+            if key.is_element:
+                parameters[text], written[key.name][key] = value, text
+            else:
+                parameters[next(old for old, own in entries.items() if not own.is_element)] = value
+        inline_files({"parameters": parameters, "groups": self._equations.groups}, Path())
         return parameters
 
 

@@ -5,12 +5,28 @@ import re
 
 from epicontrol._text import plain
 
+# A string that is never closed runs to the end of its line, or of the text. If it failed to match instead, the
+# search would start again at each quote inside it, in quadratic time.
+_STRING_OR_COMMENT = "|".join(
+    [
+        r'"{3}(?:[^"\\]++|\\.?|"{1,2}+(?!"))*+"{0,5}',
+        r"'{3}(?:[^']++|'{1,2}+(?!'))*+'{0,5}",
+        r'"(?:[^"\\\n]++|\\.?)*+"?',
+        r"'[^'\n]*+'?",
+        r"#[^\n]*+",
+    ]
+)
 _TOML_TOKEN = re.compile(
-    r'''(?P<kept>"""(?:\\.|[^\\])*?"{3,5}|\'\'\'.*?'{3,5}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|\#[^\n]*)'''
-    r"""|[“„‘](?P<curly>[^“”‘’\n]*)[”“’]"""
-    r"""|(?P<bare>[^=,{}\[\]\#\n"'“„‘]+)""",
+    rf"(?P<kept>{_STRING_OR_COMMENT})"
+    r"|[“„‘](?P<curly>[^“„”‘’\n]*+)[”“’]"
+    r"|(?P<bare>[^=,{}\[\]#\n\"'“„‘]++)",
     re.DOTALL,
 )
+
+
+def without_strings(text: str) -> str:
+    """TOML with a placeholder for each string and comment."""
+    return re.sub(_STRING_OR_COMMENT, "_", text, flags=re.DOTALL)
 
 
 def repair_toml(text: str) -> str:

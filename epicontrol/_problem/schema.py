@@ -1,10 +1,7 @@
 """The shape of a problem: which keys exist and what each may hold."""
 
-import datetime
 import math
-import numbers
 from collections.abc import Mapping
-from pathlib import PurePath
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationError
@@ -12,27 +9,6 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidat
 from epicontrol._errors import ProblemError, unknown
 
 FORMAT = 1
-
-
-def as_data(value: Any, depth: int = 0) -> Any:
-    """A deep copy in the types of TOML, from mappings, tuples, arrays, paths and NumPy numbers."""
-    if depth > 12:
-        raise ProblemError("the data is nested too deeply")
-    if isinstance(value, str | bool):
-        return value
-    if isinstance(value, numbers.Real):
-        return int(value) if isinstance(value, numbers.Integral) else float(value)
-    if isinstance(value, PurePath | datetime.date):
-        return str(value)
-    if hasattr(value, "columns"):
-        value = value.to_dict("index")
-    if hasattr(value, "items"):
-        return {str(key): as_data(item, depth + 1) for key, item in value.items() if item is not None}
-    if hasattr(value, "tolist"):
-        return as_data(value.tolist(), depth + 1)
-    if isinstance(value, list | tuple | range):
-        return [as_data(item, depth + 1) for item in value]
-    return value
 
 
 def check_quantity(value: Any) -> Any:
@@ -49,8 +25,11 @@ def _check_bound(value: Any) -> Any:
 
 Quantity = Annotated[Any, PlainValidator(check_quantity)]
 Bound = Annotated[Any, PlainValidator(_check_bound)]
-Names = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
-Finite = Annotated[float, Field(allow_inf_nan=False)]
+# Only the first fault is reported, and listing a million of them takes seconds.
+_FIRST_FAULT = Field(fail_fast=True)
+Texts = Annotated[list[str], _FIRST_FAULT]
+Names = Annotated[Texts, BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
+Numbers = Annotated[list[Annotated[float, Field(allow_inf_nan=False)]], _FIRST_FAULT]
 
 
 class _Table(BaseModel):
@@ -80,8 +59,8 @@ class Flow(_Table):
 
 
 class Series(_Table):
-    times: list[Finite]
-    values: list[Finite]
+    times: Numbers
+    values: Numbers
     interpolation: Literal["linear", "step"] = "linear"
 
 
@@ -115,7 +94,7 @@ class Schema(_Table):
     time_unit: str = ""
     horizon: Annotated[Horizon, BeforeValidator(_as_horizon)]
     infected: Names = []
-    groups: dict[str, list[str]] = {}
+    groups: dict[str, Texts] = {}
     parameters: dict[str, Any] = {}
     series: dict[str, Series] = {}
     states: dict[str, Any]

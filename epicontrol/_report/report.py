@@ -17,6 +17,7 @@ from epicontrol._errors import ProblemError
 from epicontrol._export import as_cells
 from epicontrol._problem.problem import Problem, require_problem
 from epicontrol._report.mathml import formula, symbol
+from epicontrol._report.seal import require_replaceable, sealed
 from epicontrol._simulation import record
 from epicontrol._simulation.trajectory import Trajectory, simulate, uncontrolled
 from epicontrol._studies.compare import compare, solve_job
@@ -28,6 +29,7 @@ def report(
 ) -> None:
     """Write one HTML page, which needs no other file, with the model, its optimal policy and the evidence for it."""
     require_problem(problem)
+    require_replaceable(Path(path))
     equations = problem._equations
     run = solve_job(problem, tolerance, time_limit) if equations.controls and equations.terms else simulate(problem)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
@@ -45,7 +47,8 @@ def report(
         formula=formula,
         symbol=symbol,
     )
-    write_text(Path(path), page)
+    require_replaceable(Path(path))  # again, as the solves may have taken long
+    write_text(Path(path), sealed(page))
 
 
 def _description(problem: Problem, run: Trajectory) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from epicontrol._text import decode, read_bytes
 from epicontrol._version import __version__
 
 FORMAT = 1
+MOST_BYTES = 10 * limits.TABLE_BYTES  # of a file that epicontrol wrote itself
 
 
 def versions() -> dict[str, str]:
@@ -45,8 +46,8 @@ def write(path: Path, content: dict[str, Any]) -> None:
 
 def read(path: Path) -> dict[str, Any]:
     try:
-        content = json.loads(decode(read_bytes(path, 10 * limits.TABLE_BYTES)))
-    except json.JSONDecodeError as error:
+        content = json.loads(decode(read_bytes(path, MOST_BYTES)))
+    except (json.JSONDecodeError, RecursionError) as error:
         raise ProblemError(f"not valid JSON: {error}") from None
     version = content.get("format") if isinstance(content, dict) else None
     if version != FORMAT:

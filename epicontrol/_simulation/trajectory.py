@@ -12,9 +12,11 @@ import numpy as np
 import pandas as pd
 
 from epicontrol._errors import EpicontrolWarning, ModelError, ProblemError, located
+from epicontrol._folder.saving import staged
 from epicontrol._model.model import Model
 from epicontrol._model.off import misplaced_offs
 from epicontrol._model.pointwise import Array
+from epicontrol._problem.digest import digest
 from epicontrol._problem.expand import resolve_alone
 from epicontrol._problem.problem import Problem, require_problem
 from epicontrol._simulation import record
@@ -23,7 +25,7 @@ from epicontrol._simulation.integrator import Integrator
 from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.replay import replayed, trespasses
 from epicontrol._simulation.run import Run
-from epicontrol._writing import as_csv, staged
+from epicontrol._writing import as_csv
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -137,7 +139,8 @@ class Trajectory:
         return {"cost": self.cost, "terms": self.terms, "final_time": self.final_time}
 
     def _record(self) -> dict[str, Any]:
-        return {"kind": "trajectory", **self._summary(), "policy": self._policy.to_record()}
+        identity = {"kind": "trajectory", "problem_digest": digest(self.problem)}
+        return {**identity, **self._summary(), "policy": self._policy.to_record()}
 
     def _overview(self) -> pd.DataFrame:
         rows = [("cost", self.cost), *((f"term: {name}", value) for name, value in self.terms.items())]

@@ -10,12 +10,12 @@ import pandas as pd
 
 from epicontrol._control.solution import Solution
 from epicontrol._control.solve import make_settings, solve_quietly
+from epicontrol._folder.names import scenario_folders
 from epicontrol._problem.problem import Problem, require_problem
 from epicontrol._simulation.trajectory import Trajectory, uncontrolled
 from epicontrol._studies.jobs import Pool, required
 from epicontrol._studies.sweep import AS_WRITTEN, in_scenario, scenario_names
 from epicontrol._tabulated import Tabulated, joined
-from epicontrol._writing import file_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,8 +57,8 @@ class Comparison(Tabulated):
 
     def _write(self, folder: Path) -> None:
         super()._write(folder)
-        for place, (name, solution) in enumerate(self.solutions.items(), start=1):
-            solution.save(folder / f"{place}-{file_name(name)}")
+        for name, solution in zip(scenario_folders(self.solutions), self.solutions.values()):
+            solution.save(folder / name)
 
 
 def _same_course(one: Trajectory, other: Trajectory) -> bool:

@@ -1,14 +1,18 @@
 """Running many independent jobs: in this process, on all cores, or on a Dask cluster."""
 
 import itertools
+import multiprocessing
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
+from epicontrol._arguments import whole_number
 from epicontrol._errors import InfeasibleError, ProblemError, SolveError
+from epicontrol._handlers import is_from_signal_handler
 
 T = TypeVar("T")
 
@@ -26,14 +30,20 @@ class Outcome(NamedTuple, Generic[T]):
 def attempt(function: Callable[..., T], *arguments: Any) -> Outcome[T]:
     try:
         return Outcome("optimal", function(*arguments))
-    except InfeasibleError as error:
-        return Outcome("infeasible", reason=str(error))
-    except ProblemError as error:
-        return Outcome("invalid", reason=str(error))
-    except SolveError as error:
-        return Outcome("failed", reason=str(error))
     except Exception as error:  # one job's surprise must not cost the others' results
-        return Outcome("failed", reason=f"unexpected {type(error).__name__}: {error}")
+        if is_from_signal_handler(error):  # the caller's own timeout, say, is meant for the whole study
+            raise
+        return _failure(error)
+
+
+def _failure(error: Exception) -> Outcome[Any]:
+    for kind, status in ((InfeasibleError, "infeasible"), (ProblemError, "invalid"), (SolveError, "failed")):
+        if isinstance(error, kind):
+            return Outcome(status, reason=str(error))
+    return Outcome("failed", reason=f"unexpected {type(error).__name__}: {error}")
+
+
+_LOST: Outcome[Any] = Outcome("failed", reason="every worker that tried this job died")
 
 
 @dataclass(frozen=True)
@@ -45,8 +55,8 @@ class Pool:
     progress: bool = False
 
     def __post_init__(self) -> None:
-        if self.workers is not None and not (isinstance(self.workers, int) and self.workers >= 1):
-            raise ProblemError(f"workers must be a whole number from 1 up, not {self.workers!r}")
+        if self.workers is not None:
+            whole_number(self.workers, "workers", 1)
 
     def map(self, function: Callable[..., T], jobs: Iterable[tuple[Any, ...]], count: int) -> Iterator[Outcome[T]]:
         """The outcome of `function(*job)` for each job, in order. Only a few jobs are held at a time."""
@@ -60,21 +70,23 @@ class Pool:
         self, function: Callable[..., T], jobs: Iterator[tuple[Any, ...]], count: int
     ) -> Iterator[Outcome[T]]:
         start, done = time.monotonic(), 0
-        while done < count and self.workers in (None, 1):
+        workers = 1 if multiprocessing.current_process().daemon else self.workers  # a daemon may have no children
+        while done < count and workers in (None, 1):
             yield attempt(function, *next(jobs))
             done += 1
             if (
-                self.workers is None
+                workers is None
                 and count - done > 1
                 and (time.monotonic() - start) / done * (count - done) > _WORTH_WORKERS
             ):
                 break
         if done < count:
-            from joblib import Parallel, delayed
+            from joblib import cpu_count
 
-            # Processes, because IPOPT's linear solver sits behind a lock.
-            parallel = Parallel(n_jobs=self.workers or -1, backend="loky", return_as="generator", batch_size=1)
-            yield from parallel(delayed(attempt)(function, *job) for job in jobs)
+            from epicontrol._studies.workers import in_processes
+
+            processes = min(int(workers or cpu_count()), count - done)
+            yield from in_processes(partial(attempt, function), jobs, processes, _LOST)
 
     def _on_cluster(
         self, function: Callable[..., T], jobs: Iterator[tuple[Any, ...]], count: int
@@ -88,7 +100,7 @@ class Pool:
                 # The scheduler gives a lost worker's jobs to the others.
                 yield window.pop(0).result()
             except KilledWorker:
-                yield Outcome("failed", reason="every worker that tried this job died")
+                yield _LOST
             window.extend(itertools.islice(futures, 1))
 
 

@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from epicontrol import _limits as limits
+from epicontrol._arguments import name_list, whole_number
 from epicontrol._control.optima import find_optima
 from epicontrol._control.solve import make_settings, require_solvable
 from epicontrol._control.survey import Survey
 from epicontrol._errors import ProblemError, located
+from epicontrol._folder.names import point_files
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.groups import add
@@ -66,9 +69,9 @@ class Front(Tabulated):
 
     def _write(self, folder: Path) -> None:
         super()._write(folder)
-        for point, run in enumerate(self.solutions):
+        for name, run in zip(point_files(len(self.solutions)), self.solutions):
             if run:
-                (folder / f"controls-{point}.csv").write_text(as_csv(run.controls), encoding="utf-8")
+                (folder / name).write_text(as_csv(run.controls), encoding="utf-8")
 
 
 def pareto(
@@ -89,8 +92,7 @@ def pareto(
     """
     require_problem(problem)
     require_solvable(problem)
-    if not isinstance(points, int) or not 2 <= points <= 1000:
-        raise ProblemError(f"points must be a whole number from 2 to 1000, not {points!r}")
+    points = whole_number(points, "points", 2, limits.PARETO_POINTS)
     parts, pool = _parts(problem, first, second), Pool(workers, client, progress)
     sign = -1.0 if problem._equations.maximize else 1.0
 
@@ -117,8 +119,8 @@ def pareto(
 
 def _parts(problem: Problem, first: Sequence[str] | str | None, second: Sequence[str] | str | None) -> list[list[str]]:
     terms = list(problem._equations.terms)
-    other = term_names(problem, second or ())
-    one = term_names(problem, first) if first else [name for name in terms if name not in other] if other else terms[:1]
+    one, other = term_names(problem, name_list(first, "first")), term_names(problem, name_list(second, "second"))
+    one = one or ([name for name in terms if name not in other] if other else terms[:1])
     other = other or [name for name in terms if name not in one]
     if not one or not other or set(one) & set(other):
         raise ProblemError(f"a trade-off needs two separate groups of terms; the problem has {', '.join(terms)}")

@@ -10,29 +10,49 @@ import pandas as pd
 from epicontrol._control.check import Check
 from epicontrol._control.solution import restored_solution
 from epicontrol._errors import ProblemError, located
-from epicontrol._problem.files import load
+from epicontrol._folder.saving import recover
+from epicontrol._problem.digest import digest
+from epicontrol._problem.files import read_file
 from epicontrol._problem.problem import Problem
 from epicontrol._simulation import record
 from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.trajectory import Trajectory
+from epicontrol._studies.recheck import mismatch
 from epicontrol._studies.robust import RobustSolution
+
+_SAME_COST = 1e-6  # relative; another machine's integration differs by far less
+_NO_COST = 1e-12  # what is left of a cost that is zero
 
 
 def load_result(folder: str | PathLike[str]) -> Trajectory:
     """Read back a Trajectory, Solution or RobustSolution from the folder that `save` or `--out` wrote."""
-    path = Path(folder) / "result.json"
+    recover(Path(folder))
+    path, source = Path(folder) / "result.json", Path(folder) / "problem.toml"
     with located(path):
         content = record.read(path)
-    problem = load(Path(folder) / "problem.toml")
+    # With its data files written in, a saved problem may be larger than one that a person writes.
+    problem = read_file(source, str(source), limit=record.MOST_BYTES)
     with located(path):
+        if content.get("problem_digest", digest(problem)) != digest(problem):
+            raise _changed("it was changed after the result was saved")
         try:
             result = _restored(problem, content)
-            agrees = math.isclose(result.cost, content["cost"], rel_tol=1e-6, abs_tol=1e-12)
+            fault = _fault(result, content)
         except (KeyError, TypeError, ValueError, IndexError) as error:
             raise ProblemError(f"damaged, or not written for the problem.toml beside it ({error!r})") from None
-        if not agrees:
-            raise ProblemError("the policy does not give the recorded cost; was problem.toml changed?")
+        if fault:
+            raise _changed(f"{fault}; was it changed?")
     return result
+
+
+def _changed(cause: str) -> ProblemError:
+    return ProblemError(f"the recorded cost and check no longer match problem.toml: {cause}")
+
+
+def _fault(result: Trajectory, content: dict[str, Any]) -> str | None:
+    if not math.isclose(result.cost, content["cost"], rel_tol=_SAME_COST, abs_tol=_NO_COST):
+        return "the policy gives another cost"
+    return None if "problem_digest" in content else mismatch(result, content)
 
 
 def _restored(problem: Problem, content: dict[str, Any]) -> Trajectory:

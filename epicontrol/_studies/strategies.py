@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from epicontrol import _limits as limits
+from epicontrol._arguments import name_list
 from epicontrol._control.solve import make_settings, require_solvable
 from epicontrol._errors import ProblemError, located, unknown
 from epicontrol._model.pointwise import Array
@@ -65,7 +66,7 @@ def strategies(
     require_solvable(problem)
     make_settings(tolerance, time_limit)
     stated = problem.strategies or {}
-    effect, cost = effect or stated.get("effect"), cost or stated.get("cost")
+    effect, cost = effect or stated.get("effect"), name_list(cost, "cost") or name_list(stated.get("cost"), "cost")
     if not effect or not cost:
         raise ProblemError(
             'give effect (such as "integral(infection)") and cost (a list of terms), here or under [strategies]'
@@ -99,10 +100,10 @@ def strategies(
     return Strategies(problem, table, runs, {"effect": effect, "cost": terms, "tolerance": tolerance})
 
 
-def term_names(problem: Problem, names: Sequence[str] | str) -> list[str]:
+def term_names(problem: Problem, names: Sequence[str]) -> list[str]:
     """The terms that `names` stand for; a grouped term's name stands for all its elements."""
     known, found = problem._equations.terms, []
-    for name in [names] if isinstance(names, str) else names:
+    for name in names:
         if not (matches := [term for term in known if name in (term, base_name(term))]):
             with located(problem._origin):
                 raise unknown("term", name, known)

@@ -22,6 +22,8 @@ _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\\.?"
 _WORDED = re.compile(
     rf"(?:[a-z]+,? )?(?:\d\d?\w{{0,2}}\.?[- /]?{_MONTH}|{_MONTH} \d\d?\w{{0,2}}),?[- /]?(?:\d{{4}}|\d\d){_CLOCK}", re.I
 )
+_PLAIN_NUMBER = re.compile(r"-?[0-9]++(?:\.[0-9]++)?")
+_LONGEST_VALUE = 400  # characters; the largest float has 309 digits, and the patterns take quadratic time
 
 
 class Exact(str):
@@ -29,6 +31,8 @@ class Exact(str):
 
 
 def tidy(cell: str) -> str:
+    if not cell or _PLAIN_NUMBER.fullmatch(cell):
+        return cell
     cell = " ".join(plain(cell).split())
     # Spreadsheets protect text as ="text" or 'text.
     return cell[2:-1] if re.fullmatch(r'="[^"]*"', cell) else re.sub(r"^'(?=[^']*$)", "", cell)
@@ -39,16 +43,22 @@ def is_missing(cell: str) -> bool:
 
 
 def is_date(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in (_YEAR_FIRST, _YEAR_LAST, _WORDED))
+    return len(cell) <= _LONGEST_VALUE and any(
+        pattern.fullmatch(cell) for pattern in (_YEAR_FIRST, _YEAR_LAST, _WORDED)
+    )
 
 
 def is_value(cell: str) -> bool:
-    return bool(readings(cell)) or is_date(cell)
+    return bool(_PLAIN_NUMBER.fullmatch(cell) or readings(cell)) or is_date(cell)
 
 
 def readings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark that can read it."""
     if isinstance(cell, Exact):
+        return dict.fromkeys(".,", float(cell))
+    if len(cell) > _LONGEST_VALUE:
+        return {}
+    if cell.isascii() and cell.isdigit():
         return dict.fromkeys(".,", float(cell))
     digits = cell.removesuffix("%").strip()
     return {
@@ -60,7 +70,7 @@ def readings(cell: str) -> dict[str, float]:
 
 def decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
     """The decimal mark that a file's cells show, or None if they leave it open."""
-    cells = list(cells)
+    cells = {cell for cell in cells if not isinstance(cell, Exact)}
     shown = {next(iter(values)) for cell in cells if len(values := readings(cell)) == 1}
     if len(shown) == 1:
         return shown.pop()

@@ -2,10 +2,11 @@
 
 import csv
 import io
+import itertools
 import re
-import warnings
 import zipfile
 from collections import Counter
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,11 +15,15 @@ import pandas as pd
 
 from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError, located, unknown
+from epicontrol._handlers import is_from_signal_handler
 from epicontrol._tables.cells import Exact, is_value, tidy
 from epicontrol._tables.table import Row, Table
 from epicontrol._text import decode, read_bytes
 
 _DELIMITERS = "\t;,|"
+_SAMPLE_LINES, _SAMPLE_LENGTH = 200, 100_000  # the delimiter is chosen on this much of a file
+_FEWEST_SAMPLE_LINES = 4  # a title, a header, a row, and a last line that may be cut short
+_LONGEST_TITLE = 1_000  # characters
 
 
 def read_table(
@@ -40,7 +45,6 @@ def read_table(
         rows, delimiter = (
             (_sheet_rows(data, sheet), "") if data[:4] == b"PK\3\4" else _text_rows(decode(data, encoding))
         )
-        limits.require_at_most(sum(len(row.cells) for row in rows), limits.TABLE_CELLS, "cells")
         header, body = _find_header([row for row in rows if any(row.cells)])
         return Table(str(source), header, _squared(header, body), delimiter, decimal, dates)
 
@@ -52,11 +56,20 @@ def _cell(value: Any) -> Any:
     return "" if value is None or value is pd.NaT or value is pd.NA else tidy(str(value))
 
 
+def _bounded(source: Any) -> Any:
+    """`source`, with ranges and generators as lists: pandas would fill the memory with a long one."""
+    if isinstance(source, dict):
+        return {name: _bounded(column) for name, column in source.items()}
+    return limits.listed(source, limits.TABLE_CELLS, "cells") if isinstance(source, range | Iterator) else source
+
+
 def _from_frame(source: Any, decimal: str | None, dates: str | None) -> Table:
+    source = _bounded(source)
     try:
         frame = pd.DataFrame(source)
     except (ValueError, TypeError):
         raise ProblemError(f"expected a DataFrame or the path of a file, not {source!r:.60}") from None
+    limits.require_at_most(frame.size, limits.TABLE_CELLS, "cells")
     if frame.index.name or isinstance(frame.index, pd.DatetimeIndex):
         frame = frame.rename_axis(frame.index.name or "date").reset_index(allow_duplicates=True)
     rows = [Row(line + 1, list(map(_cell, row))) for line, row in enumerate(frame.astype(object).to_numpy())]
@@ -69,14 +82,14 @@ def _sheet_rows(data: bytes, name: str | None) -> list[Row]:
     import openpyxl
 
     try:
-        unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        limits.require_at_most(unpacked, 10 * limits.TABLE_BYTES, "bytes once unpacked")
-        with warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            sheets = {s.title: _read_sheet(s) for s in book.worksheets if name in (None, s.title)}
+        _require_small(zipfile.ZipFile(io.BytesIO(data)), reads_all=name is None)
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        sheets = {s.title: _read_sheet(s) for s in book.worksheets if name in (None, s.title)}
     except ProblemError:
         raise
     except Exception as error:  # openpyxl has no common base class for a damaged file
+        if is_from_signal_handler(error):
+            raise
         raise ProblemError(f"not a readable .xlsx workbook ({error})") from None
     if not sheets:
         raise unknown("sheet", name, book.sheetnames)
@@ -86,11 +99,22 @@ def _sheet_rows(data: bytes, name: str | None) -> list[Row]:
     return sheets[filled[0]] if filled else max(sheets.values(), key=len)
 
 
+def _require_small(book: zipfile.ZipFile, reads_all: bool) -> None:
+    """Count the cells' tags, which is a hundred times quicker than parsing them."""
+    limits.require_at_most(
+        sum(part.file_size for part in book.infolist()), 10 * limits.TABLE_BYTES, "bytes once unpacked"
+    )
+    sheets = [name for name in book.namelist() if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name)]
+    if reads_all or len(sheets) == 1:
+        count = sum(xml.count(b"<c ") + xml.count(b"<c>") for xml in map(book.read, sheets))
+        limits.require_at_most(count, limits.TABLE_CELLS, "cells")
+
+
 def _read_sheet(sheet: Any) -> list[Row]:
     sheet.reset_dimensions()
     rows, count = [], 0
     for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
-        count += len(values) + 1
+        count += len(values) or 1
         limits.require_at_most(count, limits.TABLE_CELLS, "cells")
         rows.append(Row(line, list(map(_cell, values))))
     return rows
@@ -99,18 +123,36 @@ def _read_sheet(sheet: Any) -> list[Row]:
 def _text_rows(text: str) -> tuple[list[Row], str]:
     if declared := re.match(r'"?sep=(.)"?[^\n]*', text):
         return _split(text[declared.end() :], declared[1]), declared[1]
-    sample = "\n".join(text.split("\n", 200)[:200])
-    delimiter = max(_DELIMITERS + " ", key=lambda delimiter: _regularity(sample, delimiter))
+    delimiter = _delimiter(text)
     return _split(text, delimiter), delimiter
 
 
+def _delimiter(text: str) -> str:
+    lines = text[:_SAMPLE_LENGTH].split("\n")
+    if len(text) > _SAMPLE_LENGTH:
+        if len(lines) < _FEWEST_SAMPLE_LINES:  # so wide a table shows its delimiter in its header alone
+            header = next(line for line in lines if len(line) > _LONGEST_TITLE)
+            return max(_DELIMITERS, key=header.count) if set(_DELIMITERS) & set(header) else " "
+        lines.pop()
+    sample = "\n".join(lines[:_SAMPLE_LINES])
+    return max(_DELIMITERS + " ", key=lambda delimiter: _regularity(sample, delimiter))
+
+
 def _split(text: str, delimiter: str) -> list[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    reader = _reader(text, delimiter)
     try:
-        rows = [Row(reader.line_num, [tidy(cell) for cell in cells]) for cells in reader]
+        # Counting is many times quicker than tidying and keeping the cells, so it has a pass of its own.
+        if any(count > limits.TABLE_CELLS for count in itertools.accumulate(map(len, filter(None, reader)))):
+            raise ProblemError(f"too many cells: the limit is {limits.TABLE_CELLS:,}")
+        reader = _reader(text, delimiter)
+        rows = [Row(reader.line_num, [tidy(cell) for cell in cells]) for cells in filter(None, reader)]
     except csv.Error as error:
         raise ProblemError(f"line {reader.line_num}: {error}") from None
-    return [row for row in rows if row.cells and not row.cells[0].startswith("# ")]
+    return [row for row in rows if not row.cells[0].startswith("# ")]
+
+
+def _reader(text: str, delimiter: str) -> Any:
+    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
 
 
 def _regularity(text: str, delimiter: str) -> tuple[bool, float]:
@@ -138,10 +180,11 @@ def _find_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
     filled = Counter(sum(map(bool, rows[place].cells)) for place in valued).most_common(1)[0][0]
     # A matrix may leave its corner empty; a title fills one cell, or two when it is `key: value`.
     wide = [at for at, row in enumerate(rows) if sum(map(bool, row.cells)) + (not row.cells[0]) >= filled]
-    first_data = next((at for at in wide[1:] if at in valued), len(rows))
+    first_data = min(set(wide[1:]).intersection(valued), default=len(rows))
     worded = [at for at in wide if at < first_data]
     # Of several lines of words, the header is the first as wide as the last: a line of units may follow it.
-    top = next(at for at in worded if _width(rows[at]) == _width(rows[worded[-1]])) if worded else 0
+    width = _width(rows[worded[-1]])
+    top = next(at for at in worded if _width(rows[at]) == width)
     if rows[worded[-1]].line - rows[top].line != worded[-1] - top:
         top = worded[-1]
     header = rows[top].cells[: _width(rows[top])]
@@ -154,7 +197,12 @@ def _find_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
 
 
 def _squared(header: list[str], body: list[Row]) -> list[Row]:
+    limits.require_at_most(len(header) * len(body), limits.TABLE_CELLS, "cells")
     for row in body:
-        if _width(row) > len(header):
+        if len(row.cells) > len(header) and _width(row) > len(header):
             raise ProblemError(f"line {row.line} has {_width(row)} cells but the header has {len(header)}")
-    return [Row(row.line, (row.cells + [""] * len(header))[: len(header)]) for row in body]
+    return [_padded(row, len(header)) for row in body]
+
+
+def _padded(row: Row, width: int) -> Row:
+    return row if len(row.cells) == width else Row(row.line, (row.cells + [""] * width)[:width])

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError, located, unknown
 from epicontrol._tables import cells
 
@@ -43,6 +44,11 @@ class Table:
 
     def error(self, message: object) -> ProblemError:
         return ProblemError(f"{self.origin}: {message}")
+
+    def require_at_most(self, limit: int, what: str, column: int) -> None:
+        """Refuse a column with too many values, before the slow work of reading them."""
+        with located(self.origin):
+            limits.require_at_most(sum(not cells.is_missing(row.cells[column]) for row in self.rows), limit, what)
 
     def column(self, name: str) -> int:
         """The place of a column. Letter case, spaces and underscores count only where they tell two apart."""

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from epicontrol._arguments import name_list, whole_number
 from epicontrol._errors import EpicontrolWarning, ProblemError, SolveError, located, unknown
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.problem import Problem, require_problem
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _VAGUE = np.log(100)  # an interval that spans a factor of a hundred says nothing
+_MOST_SAMPLES = 1_000_000  # far more than a study can run
 
 
 class Fit(Tabulated):
@@ -48,6 +50,7 @@ class Fit(Tabulated):
 
     def samples(self, count: int = 20, seed: int = 0) -> pd.DataFrame:
         """Parameter samples from the estimates' joint uncertainty, as `solve_robust` takes them."""
+        count, seed = whole_number(count, "count", 1, _MOST_SAMPLES), whole_number(seed, "seed", 0)
         if self._vague.any():
             raise SolveError(f"{self._vagueness()}; samples would be arbitrary")
         rng, found = np.random.default_rng(seed), self._found
@@ -104,7 +107,7 @@ def fit(
         raise unknown("likelihood", likelihood, LIKELIHOODS)
     if not 0 < level < 1 or not isinstance(observe, Mapping) or not observe:
         raise ProblemError('observe must map columns to expressions, as {"cases": "I"}, and level lie between 0 and 1')
-    limits = _limits(problem, [estimate] if isinstance(estimate, str) else estimate, bounds or {})
+    limits = _limits(problem, name_list(estimate, "estimate"), bounds or {})
     observed, starts = _observations(problem, data, observe, time, start, likelihood, reading)
     times, present = observed.index.to_numpy(), observed.notna().to_numpy()
     if present.sum() <= len(limits):

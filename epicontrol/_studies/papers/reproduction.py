@@ -9,10 +9,10 @@ from typing import Any
 
 import pandas as pd
 
+from epicontrol._folder.saving import staged
 from epicontrol._problem.problem import Problem
 from epicontrol._simulation import record
 from epicontrol._tabulated import write_tables
-from epicontrol._writing import staged
 
 
 def published(name: str) -> dict[str, Any]:

@@ -1,0 +1,39 @@
+"""A digest of what a problem means, by which a saved result knows its problem."""
+
+import hashlib
+import json
+from typing import Any
+
+from epicontrol._problem.problem import Problem
+from epicontrol._problem.schema import Schema, validated
+from epicontrol._text import plain
+
+_CAPTIONS: Any = {"title": True, "source": True, "controls": {"__all__": {"label"}}}
+# A record holds controls and multipliers by position, so here the order is part of the meaning.
+_ORDERED = ("controls", "minimize", "maximize", "constraints")
+
+
+def digest(problem: Problem) -> str:
+    """The same under any captions, layout, spacing or spelling of numbers.
+
+    Records hold it, so it must stay the same in later releases: it reads the entries as written, not their trees.
+    """
+    entries = validated(Schema, problem._data).model_dump(exclude=_CAPTIONS, exclude_defaults=True)
+    entries |= {key: list(entries[key].items()) for key in _ORDERED if key in entries}
+    return hashlib.sha256(json.dumps(_canonical(entries)).encode()).hexdigest()
+
+
+def _canonical(value: Any) -> Any:
+    if isinstance(value, dict):
+        return sorted(([_spelling(key), _canonical(item)] for key, item in value.items()), key=lambda pair: pair[0])
+    if isinstance(value, list | tuple):
+        return [_canonical(item) for item in value]
+    text = _spelling(str(value))
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _spelling(text: str) -> str:
+    return "".join(plain(text).split()).replace("**", "^").replace("'", '"')
