@@ -30,6 +30,8 @@ class _Copier:
             raise ProblemError("the data is nested too deeply")
         if type(value) in _PLAIN:
             return value
+        if isinstance(value, list):
+            return self.copy_list(value, keys)
         if isinstance(value, str | PurePath | datetime.date):
             return str(value)
         if isinstance(value, numbers.Real | decimal.Decimal):
@@ -45,10 +47,11 @@ class _Copier:
         return value
 
     def copy_list(self, values: Iterable[Any], keys: tuple[str, ...]) -> list[Any]:
-        with located(_place(keys)):
-            items = limits.listed(values, limits.VALUES, "values")
-        self.take(len(items), keys)
-        return items if set(map(type, items)) <= _PLAIN else [self.copy(item, (*keys, "")) for item in items]
+        if not isinstance(values, list):
+            with located(_place(keys)):
+                values = limits.listed(values, limits.VALUES, "values")
+        self.take(len(values), keys)
+        return list(values) if set(map(type, values)) <= _PLAIN else [self.copy(item, (*keys, "")) for item in values]
 
     def take(self, count: int, keys: tuple[str, ...]) -> None:
         self.require_room(count, keys)

@@ -33,7 +33,7 @@ def load_result(folder: str | PathLike[str]) -> Trajectory:
     # With its data files written in, a saved problem may be larger than one that a person writes.
     problem = read_file(source, str(source), limit=record.MOST_BYTES)
     with located(path):
-        if content.get("problem_digest", digest(problem)) != digest(problem):
+        if "problem_digest" in content and content["problem_digest"] != digest(problem):
             raise _changed("it was changed after the result was saved")
         try:
             result = _restored(problem, content)
