@@ -8,8 +8,8 @@ import numpy as np
 from epicontrol._control.check import breaches, enlarged, own_sizes
 from epicontrol._errors import ModelError
 from epicontrol._model.pointwise import Array
-from epicontrol._model.schedule import midpoints
 from epicontrol._simulation.policy import Policy
+from epicontrol._simulation.replay import trespasses
 from epicontrol._simulation.run import Run
 from epicontrol._simulation.trajectory import Trajectory
 from epicontrol._studies.robust import RobustSolution
@@ -22,10 +22,10 @@ def mismatch(result: Trajectory, content: dict[str, Any]) -> str | None:
     """How the recorded policy fails the problem as it now reads, if it does."""
     if list(result.terms) != list(content["terms"]):
         return "the cost has other terms"
-    if fault := _outside_bounds(result._run):
-        return fault
     if content["kind"] == "trajectory":  # it claims neither optimality nor feasibility
         return None
+    if found := trespasses(result._run.model, result._policy):
+        return found[0].text
     if fault := _other_choices(result._run):
         return fault
     if isinstance(result, RobustSolution):
@@ -36,25 +36,13 @@ def mismatch(result: Trajectory, content: dict[str, Any]) -> str | None:
     return _broken_constraint(result._run, _MARGIN * content["tolerance"])
 
 
-def _outside_bounds(run: Run) -> str | None:
-    model, values = run.model, run.samples.u
-    slack = _ROUNDING * np.abs(values).max(axis=0)
-    middles = midpoints(run.edges)
-    acts = np.abs(run.policy.at(middles) - model.off) > slack
-    is_outside = ((values < model.lower - slack) | (values > model.upper + slack)).any(axis=0)
-    is_outside |= (acts & ~model.schedule.is_open(middles)).any(axis=0)
-    if is_outside.any():
-        return f"the control '{model.controls[is_outside.argmax()]}' lies outside its bounds or its window"
-    if run.policy.end > model.schedule.horizon * (1 + _ROUNDING):
-        return "the run outlasts the horizon"
-    return None
-
-
 def _other_choices(run: Run) -> str | None:
     """An optimum holds only for the bounds and the horizon within which it was chosen."""
     model, policy = run.model, run.policy
     if not np.allclose([policy.lower, policy.upper], [model.lower, model.upper], rtol=_ROUNDING, atol=0):
         return "the controls have other bounds"
+    if policy.end > model.schedule.horizon * (1 + _ROUNDING):
+        return "the run outlasts the horizon"
     if policy.end < model.schedule.earliest_end * (1 - _ROUNDING):
         return "the run ends before the horizon"
     return None

@@ -41,7 +41,7 @@ def load_result(folder: str | PathLike[str]) -> Trajectory:
         except (KeyError, TypeError, ValueError, IndexError) as error:
             raise ProblemError(f"damaged, or not written for the problem.toml beside it ({error!r})") from None
         if fault:
-            raise _changed(f"{fault}; was it changed?")
+            raise _changed(f"{fault}; it was changed, or the release that saved it got this wrong")
     return result
 
 
