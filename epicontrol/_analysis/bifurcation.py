@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from epicontrol._analysis.equilibria import Equilibrium, as_table, equilibria_of
+from epicontrol._analysis.equilibria import Equilibrium, as_table, equilibria_of, searchable_field
 from epicontrol._analysis.field import Field
 from epicontrol._errors import ProblemError, located, unknown
 from epicontrol._model.pointwise import Array
@@ -68,9 +68,9 @@ def bifurcation(
     for value in values:
         with located(problem._origin):
             if base_name(name) in map(base_name, equations.controls):
-                field = Field(problem, {**(controls or {}), name: value})
+                field = searchable_field(problem, {**(controls or {}), name: value})
             else:
-                field = Field(problem.with_parameters(**{name: value}), controls)
+                field = searchable_field(problem.with_parameters(**{name: value}), controls)
         previous = equilibria_of(field, [each.state.fillna(0).to_numpy() for each in previous])
         found += [(float(value), each) for each in previous]
     if not found:
@@ -90,7 +90,7 @@ def phase_portrait(
     from epicontrol._drawing.analysis import draw_orbits
 
     with located(getattr(problem, "_origin", "")):
-        field = Field(problem, controls)
+        field = searchable_field(problem, controls)
         for name in (x, y):
             if plain(name) not in field.model.states:
                 raise unknown("state", name, field.model.states)

@@ -1,19 +1,33 @@
 """`equilibria`: the steady states of a model under constant controls, and their stability."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cmp_to_key
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import null_space
 
-from epicontrol._analysis.disease_free import disease_free
+from epicontrol._analysis.classes import classify
+from epicontrol._analysis.disease_free import disease_free, require_infected
 from epicontrol._analysis.field import Field
+from epicontrol._analysis.probe import Probe
 from epicontrol._analysis.roots import find_roots, is_same
 from epicontrol._errors import ProblemError, located
 from epicontrol._model.pointwise import Array
-from epicontrol._problem.problem import Problem
+from epicontrol._problem.problem import Problem, require_problem
 from epicontrol._tabulated import joined
+
+# The search takes a dense Newton step from each of its many starts, so memory grows with the square of the states.
+_MOST_STATES = 400
+# Values that agree to this share are equal in ordering. Roots are found to several more digits than that.
+_TIE = 1e-7
+# An eigenvalue below this share of the largest is zero.
+_ZERO_EIGENVALUE = 1e-11
+
+
+class TooManyStates(ProblemError):
+    """The model is too large for the search for equilibria."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,14 +57,22 @@ def equilibria(problem: Problem, controls: Mapping[str, float] | None = None) ->
     Conserved totals keep their initial values. The search cannot prove that there are no others.
     """
     with located(getattr(problem, "_origin", "")):
-        field = Field(problem, controls)
+        field = searchable_field(problem, controls)
     field.warn_if_time_matters()
     return equilibria_of(field, [])
 
 
+def searchable_field(problem: Problem, controls: Mapping[str, float] | None) -> Field:
+    require_problem(problem)
+    if (count := len(problem._equations.states)) > _MOST_STATES:
+        raise TooManyStates(f"too many states to search for equilibria: {count:,}, and the limit is {_MOST_STATES}")
+    return Field(problem, controls)
+
+
 def equilibria_of(field: Field, hints: list[Array]) -> list[Equilibrium]:
     try:
-        free = [disease_free(field)]
+        require_infected(field)
+        free = [disease_free(field, classify(Probe(field)))]
     except ProblemError:
         free = []  # none is declared, or infection is imported
     roots = find_roots(field, [field.x0, *free, *hints])
@@ -62,12 +84,24 @@ def equilibria_of(field: Field, hints: list[Array]) -> list[Equilibrium]:
             found.append(equilibrium)
         if not equilibrium.isolated:
             patterns.add(pattern)
+    return [found[place] for place in _order([_rank(each, infected) for each in found])]
 
-    def order(equilibrium: Equilibrium) -> tuple[float, ...]:
-        state = np.nan_to_num(equilibrium.state.to_numpy())
-        return float(f"{state[infected].sum():.8g}"), float(f"{state.sum():.8g}"), *-state
 
-    return sorted(found, key=order)
+def _rank(equilibrium: Equilibrium, infected: Array) -> Array:
+    """Less infection first, then the smaller population, then more in the earlier states."""
+    state = np.nan_to_num(equilibrium.state.to_numpy())
+    return np.array([state[infected].sum(), state.sum(), *-state])
+
+
+def _order(ranks: Sequence[Array], rounding: float = 0.0) -> list[int]:
+    """The places of the ranks, sorted by their first difference that is more than rounding."""
+
+    def compare(first: int, second: int) -> int:
+        one, other = ranks[first], ranks[second]
+        differs = np.abs(one - other) > _TIE * np.maximum(np.abs(one), np.abs(other)) + rounding
+        return int(np.sign(one - other)[differs][0]) if differs.any() else 0
+
+    return sorted(range(len(ranks)), key=cmp_to_key(compare))
 
 
 def _classified(field: Field, root: Array) -> Equilibrium:
@@ -77,8 +111,9 @@ def _classified(field: Field, root: Array) -> Equilibrium:
     basis = null_space(field.laws[:, kept] * sizes) if field.laws.size else np.eye(kept.sum())
     matrix = basis.T @ (jacobian[np.ix_(kept, kept)] * sizes / sizes[:, None]) @ basis
     eigenvalues = np.linalg.eigvals(matrix) if np.isfinite(matrix).all() else np.full(len(matrix), np.nan)
-    eigenvalues = eigenvalues[np.argsort(-eigenvalues.real, kind="stable")].astype(complex)
-    rounding = 1e-11 * np.abs(eigenvalues).max(initial=0)
+    rounding = _ZERO_EIGENVALUE * np.abs(eigenvalues).max(initial=0)
+    eigenvalues = eigenvalues[_order([-np.array([each.real, each.imag]) for each in eigenvalues], rounding)]
+    eigenvalues = eigenvalues.astype(complex)
     is_zero = np.abs(eigenvalues) <= rounding
     present = root[field.model.infected & kept] > 0
     # A class that only a control fills, such as quarantine, may be empty at an endemic state.

@@ -2,20 +2,26 @@
 
 import numbers
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 
 import casadi as ca
 import numpy as np
-from scipy.linalg import null_space
 from scipy.sparse.csgraph import connected_components
 
+from epicontrol._analysis.sparse import SparseMatrix
 from epicontrol._errors import EpicontrolWarning, ProblemError
 from epicontrol._integration.ode import Ode, Start
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array, Compiled, column, involves, used_by
 from epicontrol._problem.problem import Problem, require_problem
 from epicontrol._simulation.given import by_control, require_within_bounds
+
+# A weighted sum of rates below this share of its terms is zero, so the weighted sum of the states is conserved.
+_CONSERVED = 1e-12
+# A smaller weight in a conserved total is rounding.
+_NO_WEIGHT = 1e-11
 
 
 class Field:
@@ -33,14 +39,25 @@ class Field:
                     f"control '{model.controls[place]}': this analysis needs a constant, not {value!r:.40}"
                 )
             require_within_bounds(model, place, np.array([float(value)]))
-        jacobian = ca.jacobian(model.rate, model.x)
-        self._rate, self._both = model.compile(model.rate), model.compile(model.rate, jacobian)
+        self.free = list(free)
+        self._rate, self.jacobian = model.compile(model.rate), SparseMatrix(model, ca.jacobian(model.rate, model.x))
+        self._laws: Array | None = None
+        self._laws_setting = b""
         self.move(np.zeros(len(free)))
 
     def move(self, shift: Array) -> None:
-        self.x0, _, _, self.u = self.model.settings.once(shift)
+        self.x0, _, _, self.off = self.model.settings.once(shift)
+        self.u = self.off.copy()
         self.u[list(self.given)] = list(self.given.values())
         self.constants = self.model.schedule.shifted(shift).constants(np.zeros(1))[0]
+
+    @contextmanager
+    def controls_off(self) -> Iterator[None]:
+        given, self.u = self.u, self.off
+        try:
+            yield
+        finally:
+            self.u = given
 
     def warn_if_time_matters(self) -> None:
         model = self.model
@@ -56,8 +73,7 @@ class Field:
         return self.evaluate(self._rate, x)[0]
 
     def linearised(self, x: Array) -> tuple[Array, Array]:
-        rates, jacobians = self.evaluate(self._both, x)
-        return rates, jacobians.reshape(len(rates), len(self.x0), len(self.x0))
+        return self.rates(x), self.jacobian(0.0, np.atleast_2d(x), self.u, self.constants)
 
     def follow(self, start: Array, times: Array, moving: Array | None = None, rtol: float = 1e-9) -> Array | None:
         """The states at `times`, with those not `moving` held; None if the integration fails."""
@@ -99,17 +115,42 @@ class Field:
                 links[place[part.source], place[part.target]] = True
         return links
 
-    @cached_property
+    @property
     def laws(self) -> Array:
         """Rows of weights whose sums over the states never change. Found from the rates at random states."""
+        setting = np.concatenate([self.u, self.constants]).tobytes()
+        if self._laws is None or setting != self._laws_setting and not self._still_hold(self._laws):
+            self._laws = self._find_laws()
+        self._laws_setting = setting
+        return self._laws
+
+    def _random_rates(self, count: int) -> Array:
+        rates = self.rates(self.sizes * np.random.default_rng(0).uniform(0.05, 1, (count, len(self.x0))))
+        return rates[np.isfinite(rates).all(axis=1)]
+
+    def _still_hold(self, laws: Array) -> bool:
+        """Other controls or parameters can break a law, as culling does. Checking is far cheaper than searching."""
+        rates = self._random_rates(4)
+        return bool(
+            (np.abs(rates @ laws.T) <= _NO_WEIGHT * np.abs(rates).max(axis=0, initial=0) @ np.abs(laws.T)).all()
+        )
+
+    def _find_laws(self) -> Array:
         count = len(self.x0)
-        rates = self.rates(self.sizes * np.random.default_rng(0).uniform(0.05, 1, (2 * count + 20, count)))
-        rates = rates[np.isfinite(rates).all(axis=1)]
+        rates = self._random_rates(2 * count + 20)
+        if len(rates) < count:
+            return np.zeros((0, count))
         norms = np.where(rates.any(axis=0), np.abs(rates).max(axis=0, initial=0), 1.0)
-        laws = null_space(rates / norms, rcond=1e-12).T if len(rates) >= count else np.zeros((0, count))
-        return np.where(np.abs(laws) < 1e-11, 0, laws) / norms
+        _, singular, right = np.linalg.svd(np.linalg.qr(rates / norms, mode="r"))
+        laws = right[singular <= _CONSERVED * singular[0]]
+        return np.where(np.abs(laws) < _NO_WEIGHT, 0, laws) / norms
 
     @cached_property
+    def unused(self) -> Array:
+        """States on which no rate depends."""
+        return ~used_by(self.model.rate, self.model.x)
+
+    @property
     def counters(self) -> Array:
         """States that only tally something: no rate depends on them and no conserved total holds them."""
-        return ~used_by(self.model.rate, self.model.x) & ~self.laws.any(axis=0)
+        return self.unused & ~self.laws.any(axis=0) if self.unused.any() else self.unused

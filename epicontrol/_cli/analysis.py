@@ -30,15 +30,21 @@ def analyze(
     """Print R0, its elasticities and the equilibria, under constant controls."""
     import pandas as pd
 
-    from epicontrol._analysis.equilibria import as_table
+    from epicontrol._analysis.equilibria import TooManyStates, as_table
     from epicontrol._simulation import record
     from epicontrol._tabulated import write_tables
 
     output, problem = Output(as_json, form, out), o.load(source, scenario, settings, encoding)
     controls = o.constants(control, problem)
-    found = ec.equilibria(problem, controls)
+    try:
+        found, notes = (
+            ec.equilibria(problem, controls),
+            ["A numerical search cannot prove that it found every equilibrium."],
+        )
+    except TooManyStates as error:
+        found, notes = [], [f"Equilibria: {str(error).removeprefix(f'{source}: ')}."]
     document: dict[str, Any] = {"r0": None, "elasticities": {}, "equilibria": [vars(each) for each in found]}
-    tables, notes = {}, ["A numerical search cannot prove that it found every equilibrium."]
+    tables = {}
     try:
         document["r0"] = ec.r0(problem, controls)
         document["elasticities"] = ec.elasticities(problem, controls) if document["r0"] else {}

@@ -1,0 +1,125 @@
+"""What each state is to the infection: susceptible, recovered or neither. Read from the Jacobian, not the text."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components, dijkstra
+
+from epicontrol._analysis.probe import Probe
+from epicontrol._analysis.sparse import reached
+from epicontrol._model.pointwise import Array
+
+# A derivative this small beside its row, or a difference this small beside its terms, is rounding.
+_ROUNDING = 1e-11
+# The share infected in a second look, for when the initial cases are too few to show beside births and deaths.
+_PREVALENCE = 0.1
+# A gain that shrinks by _SHRUNK when its target shrinks by _NEARLY_EMPTY is growth of the target, not a transfer.
+_NEARLY_EMPTY, _SHRUNK = 1e-9, 1e-6
+
+
+@dataclass(frozen=True)
+class Classes:
+    """Masks over the states."""
+
+    susceptible: Array
+    """Uninfected states that infection draws from."""
+    promoting: Array
+    """Other uninfected states that may take part in infection: they speed up an infected state, or it depletes them."""
+    recovered: Array
+    """Uninfected states whose members have been infected, whether or not they can be again."""
+    origins: Array
+    """[origin, state]: whether the members of an infected or recovered state can have started in the origin."""
+
+
+def classify(probe: Probe) -> Classes:
+    field, infected = probe.field, probe.model.infected
+    promotes, susceptibility, is_depleted = _exposure(probe)
+    susceptible = ~infected & ((susceptibility > 0) | field.links[:, infected].any(axis=1))
+    moves = _moves(probe, susceptible, promotes)
+    naive = _naive(moves, infected, susceptible, susceptibility, probe.model.x0 > 0)
+    moves = moves & ~naive
+    origins = np.zeros(moves.shape, bool)
+    ever_infected = reached(moves, infected)
+    origins[naive] = np.isfinite(dijkstra(csr_array(moves & ever_infected), indices=np.flatnonzero(naive)))
+    promoting = (promotes.any(axis=1) | is_depleted) & ~susceptible
+    return Classes(susceptible, promoting, ever_infected & ~infected, origins & ever_infected)
+
+
+class _Exposure(NamedTuple):
+    promotes: Array
+    """[uninfected, infected]: whether one raises the other's rate."""
+    susceptibility: Array
+    """The loss per head to infection, of the states that promote it."""
+    is_depleted: Array
+    """Whether an uninfected state loses more per head when there is infection."""
+
+
+def _exposure(probe: Probe) -> _Exposure:
+    infected, sizes = probe.model.infected, probe.field.sizes
+    promotes, losses = np.zeros((len(sizes),) * 2, bool), np.zeros(len(sizes))
+    # Nearly empty classes come first: a full one also dilutes the infected in I / N, which hides its own risk.
+    for uninfected in (_NEARLY_EMPTY * probe.uninfected, probe.uninfected):
+        without = np.diag(probe.jacobian(uninfected))
+        for levels in (probe.x, _PREVALENCE * sizes):
+            x = np.where(infected, levels, uninfected)
+            jacobian = probe.jacobian(x)
+            promotes |= _gains(jacobian, np.where(infected, 0, x)) & infected
+            loss = without - np.diag(jacobian)
+            losses = np.where((losses == 0) & ~infected & (loss > _ROUNDING * np.abs(without)), loss, losses)
+    return _Exposure(promotes, losses * promotes.any(axis=1), losses > 0)
+
+
+def _gains(jacobian: Array, x: Array) -> Array:
+    """[source, target]: whether the target's rate rises with the source."""
+    effects = jacobian * np.abs(x)
+    return (effects > _ROUNDING * np.abs(effects).max(axis=1, keepdims=True)).T & ~np.eye(len(x), dtype=bool)
+
+
+def _moves(probe: Probe, susceptible: Array, promotes: Array) -> Array:
+    """[source, target]: whether members of one state pass into another. Flows say so; derivatives only imply it."""
+    model = probe.model
+    implied = np.isin(model.states, list(model.equations.derivatives))
+    if not implied.any():
+        return probe.field.links
+    among_uninfected = _gains(probe.jacobian(probe.uninfected), probe.x) & ~model.infected
+    moves = np.where(susceptible[:, None], promotes | among_uninfected, _transitions(probe, susceptible))
+    return probe.field.links | moves & (implied | implied[:, None])
+
+
+def _transitions(probe: Probe, susceptible: Array) -> Array:
+    """The moves that go on when nobody is susceptible, such as onset and recovery."""
+    infected, x = probe.model.infected, probe.x * ~susceptible
+    jacobian, emptied = probe.jacobian(x), probe.jacobian(np.where(infected, x, _NEARLY_EMPTY * x))
+    gains = jacobian.T * (_gains(jacobian, x) & (emptied > _SHRUNK * jacobian).T)
+    if not susceptible.any():
+        return gains > 0  # infection out of N - I goes on here, and hides what the infected lose
+    losses = (1 + _ROUNDING) * np.abs(np.diag(jacobian))
+    # Shedding and births add more than their source loses. What is shed, unlike a host, moves on to no other class.
+    moves = (gains > 0) & (gains <= losses[:, None])
+    adds_more = (gains * moves)[:, ~susceptible].sum(axis=1) > losses
+    is_reservoir = infected & ~reached(moves.T, ~infected)
+    # A tally of cases repeats a move that other states already account for.
+    unused = probe.field.unused
+    is_tally = unused & (gains + (gains * moves)[:, ~unused & ~is_reservoir].sum(axis=1)[:, None] > losses[:, None])
+    return moves & ~(adds_more[:, None] & is_reservoir) & ~is_tally
+
+
+def _naive(moves: Array, infected: Array, susceptible: Array, susceptibility: Array, is_occupied: Array) -> Array:
+    """The susceptible classes that are not there only as a result of infection.
+
+    Recovery may lead back to where infection began, as in SIS. That class is told from a partly immune one by being
+    occupied at the start, and more susceptible than any other class that leads to it.
+    """
+    naive = susceptible & ~reached(moves, infected)
+    susceptibility = susceptibility * (naive | is_occupied)
+    _, cycles = connected_components(csr_array(moves), connection="strong")
+    for cycle in np.intersect1d(cycles[infected], cycles[susceptible]):
+        members = cycles == cycle
+        upstream = reached(moves.T, members) & (naive | members)
+        best = members & susceptible & (susceptibility >= (1 - _ROUNDING) * susceptibility[upstream].max())
+        naive |= best
+    # Classes that are entered from a naive one without infection, such as the vaccinated, are naive too.
+    after_infection = reached(moves & ~naive, infected)
+    return naive | susceptible & ~after_infection

@@ -1,0 +1,48 @@
+"""Sparse matrices of expressions, and paths through the graphs that matrices describe."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+from epicontrol._model.model import Model
+from epicontrol._model.pointwise import Array
+
+
+class SparseMatrix:
+    """A matrix of expressions, of which only the entries that can differ from zero are compiled."""
+
+    def __init__(self, model: Model, matrix: ca.SX) -> None:
+        self.shape = matrix.shape
+        self.rows, self.columns = (np.array(part, int) for part in matrix.sparsity().get_triplet())
+        self.entries = model.compile(matrix.nz[:])
+
+    def __call__(self, *inputs: Any) -> Array:
+        """The dense matrix at each point, as [point, row, column]."""
+        (entries,) = self.entries(*inputs)
+        matrices = np.zeros((len(entries), *self.shape))
+        matrices[:, self.rows, self.columns] = entries
+        return matrices
+
+
+def pattern(matrix: ca.SX) -> Array:
+    """Which entries can differ from zero."""
+    found = np.zeros(matrix.shape, bool)
+    rows, columns = ca.sparsify(matrix).sparsity().get_triplet()
+    found[rows, columns] = True
+    return found
+
+
+def masked(matrix: ca.SX, mask: Array) -> ca.SX:
+    """The entries of a matrix that `mask` selects."""
+    rows, columns = np.nonzero(mask & pattern(matrix))
+    return ca.project(matrix, ca.Sparsity.triplet(*mask.shape, rows.tolist(), columns.tolist()))
+
+
+def reached(edges: Array, starts: Array) -> Array:
+    """The starts and all that paths lead to from them, along `edges[source, target]`."""
+    if not starts.any():
+        return starts.copy()
+    return np.isfinite(dijkstra(csr_array(edges), indices=np.flatnonzero(starts), min_only=True))
