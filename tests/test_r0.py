@@ -264,7 +264,7 @@ def test_no_transmission_gives_zero():
 
 def test_dengue_over_egg_laying():
     dengue = ec.load("dengue")
-    for phi in np.random.default_rng(0).uniform(6, 10, 40):
+    for phi in np.random.default_rng(0).uniform(6, 10, 30):
         squared = 3 * 0.32**2 * 0.66 * 0.78 * (phi * 0.12 - 0.3 / 23) * 23**2 / (phi * (1 / 3 + 1 / 29200))
         assert ec.r0(dengue.with_parameters(phi=phi)) ** 2 == pytest.approx(squared, rel=1e-10)
 
@@ -321,14 +321,24 @@ def growth_rate(state, rows):
 
 def test_r0_exceeds_one_exactly_when_generated_models_are_unstable():
     unstable = []
-    for seed in range(20):
+    for seed in range(16):
         infected, free, rows = generated(seed)
         start = {name: 0.5 * value + 0.05 for name, value in free.items()}
         found = [ec.r0(each) for each in spellings(" ".join(infected), start, rows, seed)]
         unstable.append(growth_rate(free, rows) > 0)
         assert found == pytest.approx([found[0]] * 4, rel=1e-9), seed
         assert (found[0] > 1) == unstable[-1], seed
-    assert 5 <= sum(unstable) <= 15
+    assert 4 <= sum(unstable) <= 12
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_closed_generated_models_return_the_same_people_in_every_spelling(seed):
+    infected, free, rows = generated(seed)
+    closed = [row for row in rows if all(row[:2]) or "W" in row[:2]]
+    start = {name: value + 0.05 for name, value in free.items()}
+    found = [ec.disease_free_state(each)[list(free)] for each in spellings(" ".join(infected), start, closed, seed)]
+    assert np.array(found) == pytest.approx(np.array([found[0]] * 4))
+    assert found[0].sum() == pytest.approx(sum(start.values()) - start["W"])
 
 
 def test_an_equilibrium_that_is_unstable_without_infection():

@@ -39,12 +39,18 @@ def classify(probe: Probe) -> Classes:
     susceptible = ~infected & ((susceptibility > 0) | field.links[:, infected].any(axis=1))
     moves = _moves(probe, susceptible, promotes)
     naive = _naive(moves, infected, susceptible, susceptibility, probe.model.x0 > 0)
-    moves = moves & ~naive
-    origins = np.zeros(moves.shape, bool)
-    ever_infected = reached(moves, infected)
-    origins[naive] = np.isfinite(dijkstra(csr_array(moves & ever_infected), indices=np.flatnonzero(naive)))
+    ever_infected = reached(moves & ~naive, infected)
     promoting = (promotes.any(axis=1) | is_depleted) & ~susceptible
-    return Classes(susceptible, promoting, ever_infected & ~infected, origins & ever_infected)
+    return Classes(susceptible, promoting, ever_infected & ~infected, _origins(moves, naive, ever_infected))
+
+
+def _origins(moves: Array, naive: Array, ever_infected: Array) -> Array:
+    origins = np.zeros(moves.shape, bool)
+    origins[naive] = np.isfinite(dijkstra(csr_array(moves & ever_infected), indices=np.flatnonzero(naive)))
+    # Those in a state that nobody enters still belong to their population.
+    _, populations = connected_components(csr_array(moves), directed=False)
+    origins |= naive[:, None] & (populations[:, None] == populations) & ~origins.any(axis=0)
+    return origins & ever_infected
 
 
 class _Exposure(NamedTuple):
@@ -95,15 +101,20 @@ def _transitions(probe: Probe, susceptible: Array) -> Array:
     gains = jacobian.T * (_gains(jacobian, x) & (emptied > _SHRUNK * jacobian).T)
     if not susceptible.any():
         return gains > 0  # infection out of N - I goes on here, and hides what the infected lose
-    losses = (1 + _ROUNDING) * np.abs(np.diag(jacobian))
-    # Shedding and births add more than their source loses. What is shed, unlike a host, moves on to no other class.
-    moves = (gains > 0) & (gains <= losses[:, None])
-    adds_more = (gains * moves)[:, ~susceptible].sum(axis=1) > losses
-    is_reservoir = infected & ~reached(moves.T, ~infected)
-    # A tally of cases repeats a move that other states already account for.
-    unused = probe.field.unused
-    is_tally = unused & (gains + (gains * moves)[:, ~unused & ~is_reservoir].sum(axis=1)[:, None] > losses[:, None])
-    return moves & ~(adds_more[:, None] & is_reservoir) & ~is_tally
+    return _within_losses(gains, np.abs(np.diag(jacobian)), infected, probe.field.unused)
+
+
+def _within_losses(gains: Array, losses: Array, infected: Array, unused: Array) -> Array:
+    """The gains that their source pays for. Shedding, births and tallies add more than it loses."""
+    most = (1 + _ROUNDING) * losses[:, None]
+    gains = gains * (gains <= most)
+    # A tally of cases repeats the moves into states that matter.
+    into_used = gains[:, ~unused].sum(axis=1, keepdims=True)
+    gains = gains * ~(unused & (np.abs(gains - into_used) <= _ROUNDING * gains) & (gains + into_used > most))
+    # What is shed, unlike a host, moves on to no uninfected class.
+    is_reservoir = infected & ~reached(gains.T > 0, ~infected)
+    gains = gains * ~(is_reservoir & (gains.sum(axis=1, keepdims=True) > most))
+    return (gains > 0) & ~(unused & (gains + gains[:, ~unused].sum(axis=1, keepdims=True) > most))
 
 
 def _naive(moves: Array, infected: Array, susceptible: Array, susceptibility: Array, is_occupied: Array) -> Array:
