@@ -92,3 +92,10 @@ def test_chains_load_save_and_simulate(tmp_path, section, length):
     chain = {"d0": 1} | {f"d{n + 1}": f"(d{n} + d{n}) / 2" for n in range(length)}
     regulator(derivatives={"x": f"u - d{length} * x"}, **{section: chain}).save(tmp_path / "p.toml")
     assert ec.simulate(ec.load(tmp_path / "p.toml")).evaluate("final(x)") == pytest.approx(np.exp(-2))
+
+
+def test_a_model_with_the_most_states_runs():
+    problem = ec.Problem(
+        horizon=1, groups={"g": list(range(2000))}, states={"x[g]": 1}, flows={"out[g]": {"from": "x[g]", "rate": 1}}
+    )
+    assert ec.simulate(problem).at([1]).filter(like="x[").to_numpy() == pytest.approx(np.exp(-1))

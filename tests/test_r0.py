@@ -9,15 +9,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import sir
+from helpers import fault, sir
 
 import epicontrol as ec
 
 FAULTS = Path(__file__).parent / "faults"
-
-
-def fault(name):
-    return ec.load(FAULTS / f"{name}.toml")
 
 
 def model(infected, states, derivatives=None, **keys):
@@ -428,3 +424,11 @@ def test_a_large_model_has_an_r0_but_no_search_for_equilibria():
     assert ec.r0(problem) == pytest.approx(2.5)
     with pytest.raises(ec.ProblemError, match="too many states to search for equilibria: 402"):
         ec.equilibria(problem)
+
+
+def test_reinfection_that_is_easier_than_a_first_infection_asks_for_a_state():
+    flows = {"again": {"from": "R", "to": "I", "rate": "2 * beta * I"}}
+    problem = sir(states={"S": 0.6, "I": 0.1, "R": 0.3}, flows=flows)
+    with pytest.warns(ec.EpicontrolWarning, match="recovery leads to 'R'"):
+        ec.r0(problem)
+    assert ec.r0(problem, state={"S": 1}) == pytest.approx(2.5)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from epicontrol import _limits as limits
 from epicontrol._analysis.equilibria import Equilibrium, as_table, equilibria_of, searchable_field
 from epicontrol._analysis.field import Field
 from epicontrol._errors import ProblemError, located, unknown
@@ -18,6 +19,8 @@ from epicontrol._text import plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_MOST_VALUES = 100_000  # each is a search of its own, so this is some hours
 
 
 class Bifurcation(Tabulated):
@@ -65,7 +68,7 @@ def bifurcation(
         raise unknown("control or parameter", name, known)
     found: list[tuple[float, Equilibrium]] = []
     previous: list[Equilibrium] = []
-    for value in values:
+    for value in limits.listed(values, _MOST_VALUES, "values"):
         with located(problem._origin):
             if base_name(name) in map(base_name, equations.controls):
                 field = searchable_field(problem, {**(controls or {}), name: value})
@@ -75,7 +78,7 @@ def bifurcation(
         found += [(float(value), each) for each in previous]
     if not found:
         raise ProblemError(f"no equilibrium was found at any of the values of {name}")
-    field.warn_if_time_matters()
+    field.warn_of_assumptions()
     return Bifurcation(problem, name, found)
 
 

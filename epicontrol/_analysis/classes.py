@@ -31,6 +31,8 @@ class Classes:
     """Uninfected states whose members have been infected, whether or not they can be again."""
     origins: Array
     """[origin, state]: whether the members of an infected or recovered state can have started in the origin."""
+    unclear: Array
+    """States taken as never infected although recovery leads to them, from a class to which nobody returns."""
 
 
 def classify(probe: Probe) -> Classes:
@@ -41,7 +43,9 @@ def classify(probe: Probe) -> Classes:
     naive = _naive(moves, infected, susceptible, susceptibility, probe.model.x0 > 0)
     ever_infected = reached(moves & ~naive, infected)
     promoting = (promotes.any(axis=1) | is_depleted) & ~susceptible
-    return Classes(susceptible, promoting, ever_infected & ~infected, _origins(moves, naive, ever_infected))
+    after_infection = reached(moves, infected)
+    unclear = naive & after_infection & reached(moves, naive & ~after_infection & (probe.model.x0 > 0))
+    return Classes(susceptible, promoting, ever_infected & ~infected, _origins(moves, naive, ever_infected), unclear)
 
 
 def _origins(moves: Array, naive: Array, ever_infected: Array) -> Array:

@@ -58,7 +58,7 @@ def equilibria(problem: Problem, controls: Mapping[str, float] | None = None) ->
     """
     with located(getattr(problem, "_origin", "")):
         field = searchable_field(problem, controls)
-    field.warn_if_time_matters()
+    field.warn_of_assumptions()
     return equilibria_of(field, [])
 
 

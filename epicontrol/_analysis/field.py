@@ -14,6 +14,7 @@ from epicontrol._analysis.sparse import SparseMatrix
 from epicontrol._errors import EpicontrolWarning, ProblemError
 from epicontrol._integration.ode import Ode, Start
 from epicontrol._model.model import Model
+from epicontrol._model.off import misplaced_offs
 from epicontrol._model.pointwise import Array, Compiled, column, involves, used_by
 from epicontrol._problem.problem import Problem, require_problem
 from epicontrol._simulation.given import by_control, require_within_bounds
@@ -59,10 +60,12 @@ class Field:
         finally:
             self.u = given
 
-    def warn_if_time_matters(self) -> None:
+    def warn_of_assumptions(self) -> None:
         model = self.model
+        messages = misplaced_offs(model, self.given)
         if involves(model.rate, column([model.t, model.inputs[-1][: 1 + 2 * len(model.equations.series)]])).any():
-            message = "the equations change in time; this analysis holds them as they are at t = 0"
+            messages.append("the equations change in time; this analysis holds them as they are at t = 0")
+        for message in messages:
             warnings.warn(message, EpicontrolWarning, stacklevel=3)
 
     def evaluate(self, function: Compiled, x: Array) -> list[Array]:

@@ -17,7 +17,7 @@ from epicontrol._analysis.sparse import SparseMatrix, reached
 from epicontrol._errors import ProblemError, unknown
 from epicontrol._model.pointwise import Array, Compiled
 from epicontrol._problem.problem import Problem
-from epicontrol._problem.text import plain
+from epicontrol._text import plain
 
 Controls = Mapping[str, float] | None
 State = Mapping[str, float] | None
@@ -41,12 +41,12 @@ class NextGeneration:
         self.field = Field(problem, controls, free)
         require_infected(self.field)
         self.model, self._probe = self.field.model, Probe(self.field)
-        self._classes = classify(self._probe)
+        self.classes = classify(self._probe)
         self.names = [name for name, is_infected in zip(self.model.states, self.model.infected) if is_infected]
 
     @cached_property
     def _infections(self) -> NewInfections:
-        return new_infections(self._probe, self._classes)
+        return new_infections(self._probe, self.classes)
 
     @cached_property
     def _gains(self) -> SparseMatrix:
@@ -63,7 +63,7 @@ class NextGeneration:
 
     def disease_free(self) -> Array:
         try:
-            return disease_free(self.field, self._classes)
+            return disease_free(self.field, self.classes)
         except NeverSettles as error:
             raise NeverSettles(f"{error}; in Python, give one as `state`") from None
 
@@ -78,7 +78,7 @@ class NextGeneration:
         if not np.isfinite(jacobian[np.ix_(model.infected, model.infected)]).all():
             require_finite_rates(field, x)
         # A given state need not be an equilibrium, so what the never infected do at it says nothing about R0.
-        stability.require_no_feedback(model, jacobian, ~model.infected if state is None else self._classes.recovered)
+        stability.require_no_feedback(model, jacobian, ~model.infected if state is None else self.classes.recovered)
         matrix = self.unchecked(x)
         r0 = radius(matrix)
         stability.require_agreement(model, jacobian, r0)
@@ -91,7 +91,7 @@ class NextGeneration:
 
     def effective(self, t: Array, x: Array, u: Array, constants: Array) -> Array:
         """R at each row of the arguments."""
-        stability.require_no_feedback(self.model, self._probe.jacobian(self._probe.uninfected), self._classes.recovered)
+        stability.require_no_feedback(self.model, self._probe.jacobian(self._probe.uninfected), self.classes.recovered)
         size = max(_BATCH_ENTRIES // len(self.names) ** 2, 1)
         batches = ([part[first : first + size] for part in (t, x, u, constants)] for first in range(0, len(t), size))
         return np.concatenate([np.zeros(0), *(radius(self._matrices(*self._per_case(*batch))) for batch in batches)])

@@ -39,10 +39,11 @@ def next_generation_matrix(problem: Problem, controls: Controls = None, *, state
     """New infections in the row's state caused by one who enters the column's state."""
     with located(getattr(problem, "_origin", "")):
         generation = NextGeneration(problem, controls)
-        generation.field.warn_if_time_matters()
+        generation.field.warn_of_assumptions()
         matrix, listed = generation.matrix(state), problem._equations.infected
         if state is None:
             _warn_if_long_run(generation, radius(matrix))
+            _warn_if_immunity_is_unclear(generation)
         return pd.DataFrame(matrix, index=generation.names, columns=generation.names).loc[listed, listed]
 
 
@@ -53,10 +54,11 @@ def r0(problem: Problem, controls: Controls = None, *, state: State = None) -> f
     """
     with located(getattr(problem, "_origin", "")):
         generation = NextGeneration(problem, controls)
-        generation.field.warn_if_time_matters()
+        generation.field.warn_of_assumptions()
         value = generation.r0(state)
         if state is None:
             _warn_if_long_run(generation, value)
+            _warn_if_immunity_is_unclear(generation)
         return value
 
 
@@ -80,6 +82,7 @@ def elasticities(problem: Problem, controls: Controls = None, *, state: State = 
     values = problem.parameter_values
     with located(problem._origin):
         generation = NextGeneration(problem, controls, list(values.index))
+        generation.field.warn_of_assumptions()
         base = generation.r0(state)
         if base == 0:
             raise ProblemError("R0 is zero, so it has no elasticities")
@@ -112,6 +115,8 @@ def threshold(
     name = plain(name)
     with located(problem._origin):
         generation, set_value, routes = _search_space(problem, name, controls)
+        set_value(routes[0][0])
+        generation.field.warn_of_assumptions()
 
         def r0_at(value: float) -> float:
             set_value(value)
@@ -123,6 +128,7 @@ def threshold(
             warnings.warn(message, EpicontrolWarning, stacklevel=2)
         if state is None:
             _warn_if_long_run(generation, r0_at(crossing.below), f"with {name} = {crossing.below:.6g}, ")
+            _warn_if_immunity_is_unclear(generation)
     return crossing.value
 
 
@@ -173,6 +179,20 @@ def _warn_if_long_run(generation: NextGeneration, long_run: float, where: str = 
         message = (
             f"{where}R0 = {long_run:.4g} is the long-run value, reached once the controls have drained the "
             f"susceptible; at t = 0, R = {at_start:.4g}"
+        )
+        warnings.warn(message, EpicontrolWarning, stacklevel=3)
+
+
+def _warn_if_immunity_is_unclear(generation: NextGeneration) -> None:
+    """Reinfection that is easier than a first infection reads just like SIS beside a partly immune class."""
+    if not generation.classes.unclear.any():
+        return
+    state = generation.disease_free()
+    has_no_turnover = np.diag(generation.field.linearised(state)[1][0]) == 0
+    if (unclear := generation.classes.unclear & has_no_turnover & (state > 0)).any():
+        message = (
+            f"recovery leads to '{generation.model.states[unclear.argmax()]}', and those who start there are taken "
+            "never to have been infected; if they have been, give the population before the outbreak as `state`"
         )
         warnings.warn(message, EpicontrolWarning, stacklevel=3)
 

@@ -35,6 +35,7 @@ def analyze(
     from epicontrol._tabulated import write_tables
 
     output, problem = Output(as_json, form, out), o.load(source, scenario, settings, encoding)
+    output.expect(FILES["analysis"], source, problem)
     controls = o.constants(control, problem)
     try:
         found, notes = (

@@ -51,6 +51,11 @@ class System:
         return np.array([not used_by(everything, u, order=2)[0] for u in ca.vertsplit(self.model.u)], bool)
 
     @cached_property
+    def couplings(self) -> int:
+        """How many entries the Jacobian of the rates has."""
+        return int(ca.jacobian_sparsity(self.rate, self.y).nnz())
+
+    @cached_property
     def summands(self) -> Compiled:
         """The arguments of the integrals and the finals."""
         return Compiled(self.inputs, [self.integrands, self.finals])

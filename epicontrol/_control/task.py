@@ -16,6 +16,7 @@ from epicontrol._model.pointwise import Array
 
 _MOST_INTERVALS = 3_000  # beyond those that the jumps call for
 _MOST_VARIABLES = 400_000
+_MOST_COUPLINGS = 5_000_000  # entries of the program's Jacobian; its factors then take gigabytes
 _MOST_ITERATIONS = 60  # on a mesh of that size
 
 
@@ -39,8 +40,10 @@ class Task:
     def require_affordable(self, mesh: Mesh) -> None:
         """End an attempt that is going nowhere. Work is counted, not timed, so results do not vary by machine."""
         allowed = _MOST_INTERVALS + 8 * len(self.model.schedule.jumps)
-        if len(mesh) > allowed or len(mesh) * mesh.degree * len(self.system.kept) > _MOST_VARIABLES:
-            raise Setback(f"the mesh grew to {len(mesh)} intervals, too many for a model of this size")
+        nodes = len(mesh) * mesh.degree
+        is_large = nodes * len(self.system.kept) > _MOST_VARIABLES or nodes * self.system.couplings > _MOST_COUPLINGS
+        if len(mesh) > allowed or is_large:
+            raise Setback(f"a mesh of {len(mesh)} intervals is too large for a model of this size")
         if self.work > _MOST_ITERATIONS * allowed:
             raise Setback("refining the mesh does not settle the policy, which may be chattering")
 
