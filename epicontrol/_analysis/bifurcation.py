@@ -13,7 +13,7 @@ from epicontrol._analysis.field import Field
 from epicontrol._errors import ProblemError, located, unknown
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.groups import base_name
-from epicontrol._problem.problem import Problem, require_problem
+from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
 from epicontrol._tabulated import Tabulated
 from epicontrol._text import plain
 
@@ -38,7 +38,7 @@ class Bifurcation(Tabulated):
         from epicontrol._drawing.analysis import draw_branches
         from epicontrol._drawing.runs import total
 
-        equations = self.problem._equations
+        equations = equations_of(self.problem)
         state = state or base_name([*equations.infected, *equations.states][0])
         states = pd.DataFrame([each.state for _, each in self._found], columns=list(equations.states))
         points = pd.DataFrame(
@@ -62,14 +62,14 @@ def bifurcation(
 ) -> Bifurcation:
     """The equilibria at each value of a parameter or of a constant control."""
     require_problem(problem)
-    equations, name = problem._equations, plain(name)
+    equations, name = equations_of(problem), plain(name)
     known = [*equations.controls, *equations.values]
     if name not in known and name not in map(base_name, known):
         raise unknown("control or parameter", name, known)
     found: list[tuple[float, Equilibrium]] = []
     previous: list[Equilibrium] = []
     for value in limits.listed(values, _MOST_VALUES, "values"):
-        with located(problem._origin):
+        with located(origin_of(problem)):
             if base_name(name) in map(base_name, equations.controls):
                 field = searchable_field(problem, {**(controls or {}), name: value})
             else:
@@ -92,7 +92,7 @@ def phase_portrait(
     """
     from epicontrol._drawing.analysis import draw_orbits
 
-    with located(getattr(problem, "_origin", "")):
+    with located(origin_of(problem)):
         field = searchable_field(problem, controls)
         for name in (x, y):
             if plain(name) not in field.model.states:

@@ -15,7 +15,7 @@ from epicontrol._analysis.probe import Probe
 from epicontrol._analysis.roots import find_roots, is_same
 from epicontrol._errors import ProblemError, located
 from epicontrol._model.pointwise import Array
-from epicontrol._problem.problem import Problem, require_problem
+from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
 from epicontrol._tabulated import joined
 
 # The search takes a dense Newton step from each of its many starts, so memory grows with the square of the states.
@@ -56,7 +56,7 @@ def equilibria(problem: Problem, controls: Mapping[str, float] | None = None) ->
 
     Conserved totals keep their initial values. The search cannot prove that there are no others.
     """
-    with located(getattr(problem, "_origin", "")):
+    with located(origin_of(problem)):
         field = searchable_field(problem, controls)
     field.warn_of_assumptions()
     return equilibria_of(field, [])
@@ -64,7 +64,7 @@ def equilibria(problem: Problem, controls: Mapping[str, float] | None = None) ->
 
 def searchable_field(problem: Problem, controls: Mapping[str, float] | None) -> Field:
     require_problem(problem)
-    if (count := len(problem._equations.states)) > _MOST_STATES:
+    if (count := len(equations_of(problem).states)) > _MOST_STATES:
         raise TooManyStates(f"too many states to search for equilibria: {count:,}, and the limit is {_MOST_STATES}")
     return Field(problem, controls)
 

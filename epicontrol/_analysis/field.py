@@ -16,7 +16,7 @@ from epicontrol._integration.ode import Ode, Start
 from epicontrol._model.model import Model
 from epicontrol._model.off import misplaced_offs
 from epicontrol._model.pointwise import Array, Compiled, column, involves, used_by
-from epicontrol._problem.problem import Problem, require_problem
+from epicontrol._problem.problem import Problem, equations_of, require_problem
 from epicontrol._simulation.given import by_control, require_within_bounds
 
 # A weighted sum of rates below this share of its terms is zero, so the weighted sum of the states is conserved.
@@ -30,7 +30,7 @@ class Field:
 
     def __init__(self, problem: Problem, controls: Mapping[str, float] | None, free: Sequence[str] = ()) -> None:
         require_problem(problem)
-        self.model = model = Model(problem._equations, free)
+        self.model = model = Model(equations_of(problem), free)
         if not (controls is None or hasattr(controls, "items")):
             raise ProblemError("controls: this analysis needs constants by name; along a policy, use effective_r")
         self.given = by_control(model, {} if controls is None else controls)
@@ -63,7 +63,7 @@ class Field:
     def warn_of_assumptions(self) -> None:
         model = self.model
         messages = misplaced_offs(model, self.given)
-        if involves(model.rate, column([model.t, model.inputs[-1][: 1 + 2 * len(model.equations.series)]])).any():
+        if involves(model.rate, column([model.t, model.constants[: 1 + 2 * len(model.equations.series)]])).any():
             messages.append("the equations change in time; this analysis holds them as they are at t = 0")
         for message in messages:
             warnings.warn(message, EpicontrolWarning, stacklevel=3)
@@ -90,7 +90,7 @@ class Field:
         model = self.model
         moving, held = (ca.SX.sym(name, len(model.states)) for name in ("moving", "held"))
         rate = ca.if_else(moving, ca.substitute(model.rate, model.x, ca.if_else(moving, model.x, held)), 0)
-        settings = [moving, held, model.t, model.u, model.inputs[-1]]
+        settings = [moving, held, model.t, model.u, model.constants]
         return Ode(ca.SX.sym("elapsed"), model.x, settings, rate, model.positive | model.infected)
 
     @cached_property

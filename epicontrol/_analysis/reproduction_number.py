@@ -17,8 +17,8 @@ from epicontrol._errors import EpicontrolWarning, ProblemError, located, unknown
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.groups import base_name
-from epicontrol._problem.problem import Problem, require_problem
-from epicontrol._simulation.trajectory import Trajectory
+from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
+from epicontrol._simulation.trajectory import Trajectory, run_of, times_of
 from epicontrol._text import plain
 
 # R at the start must exceed the long-run R0 by this factor to be worth a warning; R0 is seldom known better.
@@ -30,17 +30,17 @@ _STEP, _DECIMALS = 1e-4, 7
 def disease_free_state(problem: Problem, controls: Controls = None) -> pd.Series:
     """The equilibrium without infection. A closed population keeps its initial total, all susceptible."""
     field = Field(problem, controls)
-    with located(problem._origin):
+    with located(origin_of(problem)):
         require_infected(field)
         return pd.Series(disease_free(field, classify(Probe(field))), index=field.model.states, name="disease-free")
 
 
 def next_generation_matrix(problem: Problem, controls: Controls = None, *, state: State = None) -> pd.DataFrame:
     """New infections in the row's state caused by one who enters the column's state."""
-    with located(getattr(problem, "_origin", "")):
+    with located(origin_of(problem)):
         generation = NextGeneration(problem, controls)
         generation.field.warn_of_assumptions()
-        matrix, listed = generation.matrix(state), problem._equations.infected
+        matrix, listed = generation.matrix(state), equations_of(problem).infected
         if state is None:
             _warn_if_long_run(generation, radius(matrix))
             _warn_if_immunity_is_unclear(generation)
@@ -52,7 +52,7 @@ def r0(problem: Problem, controls: Controls = None, *, state: State = None) -> f
 
     It is taken at the disease-free state, or at `state`, where states that are left out are zero.
     """
-    with located(getattr(problem, "_origin", "")):
+    with located(origin_of(problem)):
         generation = NextGeneration(problem, controls)
         generation.field.warn_of_assumptions()
         value = generation.r0(state)
@@ -64,10 +64,10 @@ def r0(problem: Problem, controls: Controls = None, *, state: State = None) -> f
 
 def effective_r(trajectory: Trajectory, times: Any = None) -> pd.Series:
     """The reproduction number at each time of a run, under the states and controls of that time."""
-    with located(trajectory.problem._origin):
+    with located(origin_of(trajectory.problem)):
         generation = NextGeneration(trajectory.problem, None)
-        times = trajectory._grid.to_numpy() if times is None else trajectory._checked_times(times)
-        points = trajectory._run.at(times)
+        times = times_of(trajectory, times)
+        points = run_of(trajectory).at(times)
         constants = generation.model.schedule.constants(points.constants[:, 0])
         values = generation.effective(points.t, points.x, points.u, constants)
         return pd.Series(values, index=pd.Index(times, name="time"), name="R")
@@ -80,7 +80,7 @@ def elasticities(problem: Problem, controls: Controls = None, *, state: State = 
     """
     require_problem(problem)
     values = problem.parameter_values
-    with located(problem._origin):
+    with located(origin_of(problem)):
         generation = NextGeneration(problem, controls, list(values.index))
         generation.field.warn_of_assumptions()
         base = generation.r0(state)
@@ -113,7 +113,7 @@ def threshold(
     """
     require_problem(problem)
     name = plain(name)
-    with located(problem._origin):
+    with located(origin_of(problem)):
         generation, set_value, routes = _search_space(problem, name, controls)
         set_value(routes[0][0])
         generation.field.warn_of_assumptions()
@@ -136,7 +136,7 @@ def _search_space(
     problem: Problem, name: str, controls: Controls
 ) -> tuple[NextGeneration, Callable[[float], None], list[Array]]:
     """The model, a function that gives `name` a value in it, and the sequences of values to try."""
-    equations = problem._equations
+    equations = equations_of(problem)
     is_parameter = name in equations.values
     places = [place for place, own in enumerate(equations.controls) if name in (own, base_name(own))]
     if not is_parameter and not places:

@@ -12,6 +12,7 @@ from epicontrol._cli.output import Output, spinner
 from epicontrol._errors import located
 from epicontrol._folder.names import FILES
 from epicontrol._problem.catalogue import titles
+from epicontrol._results import overview_of, summary_of
 
 
 def top(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
@@ -33,10 +34,11 @@ def list_(as_json: o.Json = False) -> None:
 def show(source: o.Source, as_json: o.Json = False, encoding: o.Encoding = None) -> None:
     """Print a problem's file, to read or to start your own from."""
     from epicontrol._problem.files import find, read_source
+    from epicontrol._problem.problem import data_of
 
     problem = ec.load(source, encoding=encoding)
     if as_json:
-        print(json.dumps(problem._data, indent=1))
+        print(json.dumps(data_of(problem), indent=1))
         return
     with located(source):
         # A problem file is UTF-8 whatever the console's code page is.
@@ -62,7 +64,7 @@ def simulate(
         run.states.agg(["max"]).T.set_axis(["largest"], axis=1).assign(final=run.states.iloc[-1]).rename_axis("state")
     )
     output.save(run.save)
-    output.show(run._summary() | {"states": states}, {run.problem.title: run._overview(), "States": states})
+    output.show(summary_of(run) | {"states": states}, {run.problem.title: overview_of(run), "States": states})
 
 
 def solve(
@@ -88,4 +90,4 @@ def solve(
         ", ".join(f"{time:.5g}" for time in times[:6]) + ", ..." * (len(times) > 6)
         for times in solution.switching_times.values()
     ]
-    output.result(solution, {problem.title: solution._overview(), "Controls": controls})
+    output.result(solution, {problem.title: overview_of(solution), "Controls": controls})

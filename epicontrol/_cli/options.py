@@ -66,8 +66,9 @@ def number(text: str, problem: "Problem", option: str) -> float:
     from epicontrol._problem.evaluate import to_number
     from epicontrol._problem.expand import resolve_alone
     from epicontrol._problem.parser import names_in
+    from epicontrol._problem.problem import equations_of
 
-    equations = problem._equations
+    equations = equations_of(problem)
     with located(option):
         node = resolve_alone(equations, text, overall=False)
         if varying := [name for name in names_in(node) if name not in equations.values]:
@@ -78,11 +79,14 @@ def number(text: str, problem: "Problem", option: str) -> float:
 def values(text: str, problem: "Problem", option: str) -> list[Any]:
     """`a,b,c`, or `first:last:count` for evenly spaced numbers."""
     from epicontrol._problem.expand import resolve_alone
+    from epicontrol._problem.problem import equations_of
 
     if text.count(":") != 2:
         with located(option):
             return [
-                _plain_or_text(item) for item in split([text]) if resolve_alone(problem._equations, item, overall=False)
+                _plain_or_text(item)
+                for item in split([text])
+                if resolve_alone(equations_of(problem), item, overall=False)
             ]
     first, last, count = _spacing(text, problem, option)
     return [float(f"{first + (last - first) * step / (count - 1):.14g}") for step in range(count)]

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from epicontrol._errors import ProblemError, unknown
 from epicontrol._folder.names import COMMAND, PROBLEM
+from epicontrol._results import summary_of
 
 if TYPE_CHECKING:
     from epicontrol._problem.problem import Problem
@@ -58,7 +59,7 @@ class Output:
     def result(self, result: Any, tables: Mapping[str, Any] | None = None, notes: Sequence[str] = ()) -> None:
         """Save and print a result object."""
         self.save(result.save)
-        self.show(result._summary(), tables or {result.problem.title: result.table}, notes)
+        self.show(summary_of(result), tables or {result.problem.title: result.table}, notes)
 
     def save(self, write: Callable[[Path], None]) -> None:
         if self.folder is None:

@@ -12,6 +12,7 @@ from epicontrol._cli import options as o
 from epicontrol._cli.output import Output, spinner, use_file_backend
 from epicontrol._errors import SolveError
 from epicontrol._folder.names import FILES, JOURNAL, PAPER_FILES, point_files, scenario_folders
+from epicontrol._results import captioned_tables, overview_of
 
 
 def _require_all_solved(table: Any) -> None:
@@ -84,7 +85,7 @@ def reproduce(
     output = Output(as_json, form, out)
     output.expect(PAPER_FILES.get(name, []))
     result = ec.reproduce(name, workers=workers, progress=sys.stderr.isatty())
-    output.result(result, {result._captions[key]: table for key, table in result.tables.items()}, result.notes)
+    output.result(result, captioned_tables(result), result.notes)
 
 
 def strategies(
@@ -162,7 +163,7 @@ def robust(
         result = ec.solve_robust(
             problem, samples, objective, tolerance=tolerance, time_limit=time_limit, progress=progress, **reading
         )
-    output.result(result, {problem.title: result._overview(), "Each sample": result.table})
+    output.result(result, {problem.title: overview_of(result), "Each sample": result.table})
 
 
 def spread(

@@ -194,5 +194,5 @@ class Adjoint:
             ca.DM(forcing.overall), model.overall.excess
         )
         total = outer + ca.dot(ca.DM(initial_costates), model.initial)
-        function = Compiled([model.totals, model.inputs[-1]], [ca.gradient(total, model.shift)])
+        function = Compiled([model.totals, model.constants], [ca.gradient(total, model.shift)])
         return function.once(self.run.totals, model.schedule.constants(np.zeros(1)))[0]

@@ -30,7 +30,7 @@ def dispute(optimum: Verified, tolerance: float) -> list[str]:
 def _growth(run: Run, time_unit: str) -> list[str]:
     """An optimiser does not count what happens after the horizon, and will push an outbreak there."""
     model, end = run.model, run.policy.end
-    levels, growth = run.samples.x[:, model.infected].sum(axis=1), run.instants[0][-1, model.infected].sum()
+    levels, growth = run.samples.x[:, model.infected].sum(axis=1), run.sampled.rates[-1, model.infected].sum()
     if not (growth > 0 and levels[-1] > _UNDER_CONTROL * levels.max() > 0) or _minds_the_end(model):
         return []
     times = np.linspace(0, _LOOK_AHEAD * end, 101)
@@ -49,7 +49,7 @@ def _minds_the_end(model: Model) -> bool:
     """Whether the problem limits the infected at the end, or puts a price on them alone."""
     infected, others = (model.x[np.flatnonzero(chosen).tolist(), 0] for chosen in (model.infected, ~model.infected))
     is_limited, is_priced = (
-        model.split_totals(used_by(column([part]), model.totals))[1] for part in (model.overall.excess, model.terms)
+        model.split_totals(used_by(column([part]), model.totals)).finals for part in (model.overall.excess, model.terms)
     )
     return bool((involves(model.finals, infected) & (is_limited | is_priced & ~involves(model.finals, others))).any())
 

@@ -41,7 +41,7 @@ class Breach(NamedTuple):
 
 def total_sizes(run: Run) -> Array:
     """The magnitude of each integral, final and peak, also where its value cancels to zero."""
-    _, integrands, finals, peaks, _, _ = (np.abs(np.nan_to_num(part, posinf=0, neginf=0)) for part in run.instants)
+    _, integrands, finals, peaks, _, _ = (np.abs(np.nan_to_num(part, posinf=0, neginf=0)) for part in run.sampled)
     areas = np.diff(run.times) @ (integrands[1:] + integrands[:-1]) / 2
     return np.concatenate([areas, finals.max(axis=0), peaks.max(axis=0)])
 
@@ -49,13 +49,13 @@ def total_sizes(run: Run) -> Array:
 def constraint_sizes(run: Run) -> tuple[Array, Array]:
     """The size of each path and each overall constraint: its bound, or its parts if the bound is zero."""
     model = run.model
-    path, overall = np.abs(run.instants[5]).max(axis=0), np.abs(run.outcome[3])
+    path, overall = np.abs(run.sampled.bounds).max(axis=0), np.abs(run.outcome.bounds)
     if (path == 0).any():
         variables = column([model.x, model.u])
         parts = ca.fabs(ca.jacobian(model.path.excess, variables)) @ ca.fabs(variables)
         path = np.where(path > 0, path, np.nan_to_num(model.compile(parts)(*run.samples)[0]).max(axis=0))
     if (overall == 0).any():
-        parts = np.abs(run.outcome[5]).reshape(len(overall), -1) @ total_sizes(run)
+        parts = np.abs(run.outcome.excess_slopes).reshape(len(overall), -1) @ total_sizes(run)
         overall = np.where(overall > 0, overall, parts)
     return path, overall
 
@@ -74,9 +74,9 @@ def enlarged(sizes: tuple[Array, Array], run: Run) -> tuple[Array, Array]:
 def breaches(run: Run, sizes: tuple[Array, Array]) -> list[Breach]:
     model, found = run.model, []
     for entry, (name, equal, size) in enumerate(zip(model.path.names, model.path.equal, sizes[0])):
-        excess = max(run.highest(4, entry, sign)[1] for sign in (1, -1)[: 1 + equal])
+        excess = max(run.highest_excess(entry, sign).value for sign in (1, -1)[: 1 + equal])
         found.append(Breach(name, excess / size))
-    for name, equal, excess, size in zip(model.overall.names, model.overall.equal, run.outcome[2], sizes[1]):
+    for name, equal, excess, size in zip(model.overall.names, model.overall.equal, run.outcome.excess, sizes[1]):
         found.append(Breach(name, (abs(excess) if equal else excess) / size))
     return [b._replace(excess=np.inf) if np.isnan(b.excess) else b for b in found]
 

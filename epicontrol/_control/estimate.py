@@ -36,7 +36,7 @@ class _Sample:
         x = at_points @ iterate.coordinates
         self.u = np.clip(lagrange(rule.nodes, fractions) @ iterate.controls, model.lower, model.upper)
         self.costates = at_points @ iterate.multipliers.costates
-        weights = model.split_totals(iterate.multipliers.totals)[0]
+        weights = model.split_totals(iterate.multipliers.totals).integrals
         inputs = [mesh.times(fractions)[..., None], x, self.u, task.constants(mesh)[:, None], self.costates]
         shape = x.shape[:2]
         flat = [
@@ -46,7 +46,7 @@ class _Sample:
         rate, running, ceilings, self.slope, self.curvature, self.push = outputs
         slopes = lagrange(rule.points, fractions, slope=True) @ iterate.coordinates / mesh.lengths[:, None, None]
         self.residual, self.running = rate - slopes, running[..., 0]
-        peaks = model.split_totals(iterate.totals)[2]
+        peaks = model.split_totals(iterate.totals).peaks
         self.excess = ceilings - np.pad(peaks, (len(model.path.names), 0))
 
 

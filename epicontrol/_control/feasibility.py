@@ -22,11 +22,11 @@ _TOLERANCE = 1e-4
 def require_feasible_start(survey: Survey) -> None:
     """No control can mend a constraint on states that the initial state breaks."""
     model, run = survey.model, survey.runs[0]
-    excess = run.instants[4][0]
+    excess = run.sampled.excess[0]
     excess = np.where(model.path.equal, np.abs(excess), excess) / survey.constraint_sizes[0]
     for entry in np.flatnonzero((excess > 1e-9) & ~involves(model.path.excess, model.u)):
-        name, bound = model.path.names[entry], run.instants[5][0, entry]
-        value = bound + model.path.sign[entry] * run.instants[4][0, entry]
+        name, bound = model.path.names[entry], run.sampled.bounds[0, entry]
+        value = bound + model.path.sign[entry] * run.sampled.excess[0, entry]
         text = model.equations.constraints[name].text
         raise InfeasibleError(
             f"{name}: {text} cannot be met; it is broken from the start, at t = 0, where the value is {value:.4g}"
@@ -61,15 +61,15 @@ def _extreme(survey: Survey, run: Run, name: str, upward: bool) -> tuple[float, 
     model, worst = survey.model, -1.0 if upward else 1.0
     if name in model.overall.names:
         entry = model.overall.names.index(name)
-        bound = run.outcome[3][entry]
+        bound = run.outcome.bounds[entry]
         return (
             run.policy.end,
-            bound + model.overall.sign[entry] * run.outcome[2][entry],
+            bound + model.overall.sign[entry] * run.outcome.excess[entry],
             bound,
             survey.constraint_sizes[1][entry],
         )
     entry = model.path.names.index(name)
-    time, excess = run.highest(4, entry, worst * model.path.sign[entry])
+    time, excess = run.highest_excess(entry, worst * model.path.sign[entry])
     bound = run.bound_at(time, entry)
     return time, bound + worst * excess, bound, survey.constraint_sizes[0][entry]
 
@@ -127,7 +127,7 @@ def _verdict(survey: Survey, run: Run, name: str, kept: list[str], upward: bool)
         return InfeasibleError(
             f"{message}; the {'highest' if upward else 'lowest'} value that can be reached is {value:.4g}"
         )
-    excess = run.instants[4][:, survey.model.path.names.index(name)]
+    excess = run.sampled.excess[:, survey.model.path.names.index(name)]
     first = run.times[((np.abs(excess) if constraint.relation == "==" else excess) > 0).argmax()]
     best = "highest minimum" if upward else "lowest peak"
     return InfeasibleError(

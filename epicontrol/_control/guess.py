@@ -76,7 +76,7 @@ def _course(task: Task, run: Run, end: float) -> tuple[Array, Array]:
     end = min(end, run.policy.end)
     times = np.union1d(np.linspace(0, end, 1025), end * np.geomspace(1e-5, 1e-2, 60))
     points = run.at(times)
-    integrands = np.nan_to_num(task.model.instant(*points)[1], posinf=0, neginf=0)
+    integrands = np.nan_to_num(task.model.at(*points).integrands, posinf=0, neginf=0)
     integrands *= not slacks(task.model).any()  # whose guessed steps would pass for features
     sizes = np.maximum(np.abs(integrands).max(axis=0), 1e-300)
     return times, np.hstack([task.system.coordinates.of(points.x[:, task.system.kept]), integrands / sizes])

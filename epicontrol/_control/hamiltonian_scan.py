@@ -74,8 +74,11 @@ class _Hamiltonian:
             return np.einsum("pn,pns->ps", lagrange(nodes, fractions), values[interval])
 
         self.u = np.clip(read(iterate.controls, mesh.rule.nodes), model.lower, model.upper)
-        costates, weights = ca.SX.sym("costate", system.y.numel()), model.split_totals(iterate.multipliers.totals)[0]
-        self._fixed = column([model.t, system.y, model.inputs[-1], costates])
+        costates, weights = (
+            ca.SX.sym("costate", system.y.numel()),
+            model.split_totals(iterate.multipliers.totals).integrals,
+        )
+        self._fixed = column([model.t, system.y, model.constants, costates])
         self._fixed_values = np.column_stack(
             [
                 self.times,
@@ -85,7 +88,7 @@ class _Hamiltonian:
             ]
         )
         limits = [row for row in np.flatnonzero(system.mixed).tolist() if not _is_slack_row(task, row)]
-        peaks = np.pad(model.split_totals(iterate.totals)[2], (len(model.path.names), 0))
+        peaks = np.pad(model.split_totals(iterate.totals).peaks, (len(model.path.names), 0))
         excess = ((system.ceilings - ca.DM(peaks)) / ca.DM(task.ceiling_sizes(iterate)))[limits, 0]
         hamiltonian = ca.dot(ca.DM(weights), system.integrands) + ca.dot(costates, system.rate)
         hamiltonian, excess = with_tight_slacks(model, [hamiltonian, excess], system.ceilings)

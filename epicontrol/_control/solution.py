@@ -14,7 +14,7 @@ from epicontrol._control.optimise import Verified
 from epicontrol._control.reformulation import IMPLIED, optimiser_model, slacks, true_integrator
 from epicontrol._control.switches import switching_times
 from epicontrol._model.model import Model
-from epicontrol._problem.problem import Problem
+from epicontrol._problem.problem import Problem, equations_of
 from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.run import Run
 from epicontrol._simulation.trajectory import Trajectory
@@ -50,9 +50,9 @@ class Solution(Trajectory):
 
     @cached_property
     def _adjoint(self) -> tuple[pd.DataFrame, dict[str, float]]:
-        policy, plain = self._findings.policy, optimiser_model(self.problem._equations)
+        policy, plain = self._findings.policy, optimiser_model(equations_of(self.problem))
         is_relaxed = len(policy.lower) > len(plain.controls)
-        run = Run(true_integrator(optimiser_model(self.problem._equations, True) if is_relaxed else plain), policy)
+        run = Run(true_integrator(optimiser_model(equations_of(self.problem), True) if is_relaxed else plain), policy)
         equations = run.model.equations
         model = Model(equations, free=list(equations.values))
         adjoint = Adjoint(model, run, self._findings.forcing, self._grid.to_numpy())
@@ -73,7 +73,7 @@ class Solution(Trajectory):
     @cached_property
     def switching_times(self) -> dict[str, list[float]]:
         """For each control, when it jumps, reaches a bound or leaves one."""
-        return {name: switching_times(self._policy, j) for j, name in enumerate(self.problem._equations.controls)}
+        return {name: switching_times(self._policy, j) for j, name in enumerate(equations_of(self.problem).controls)}
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         sensitivities = pd.Series(self.sensitivities, name="sensitivity", dtype=float).rename_axis("parameter")

@@ -13,7 +13,7 @@ from epicontrol._control.ipopt import Settings
 from epicontrol._control.optima import find_optima
 from epicontrol._control.solution import Solution, solution_from
 from epicontrol._errors import EpicontrolWarning, ProblemError, located
-from epicontrol._problem.problem import Problem, require_problem
+from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
 
 
 def solve(
@@ -44,8 +44,8 @@ def solve(
 
 def solve_quietly(problem: Problem, settings: Settings, starts: int = 1, guess: Any = None) -> Solution:
     require_solvable(problem)
-    with located(problem._origin):
-        optima = find_optima(problem._equations, settings, starts, guess)
+    with located(origin_of(problem)):
+        optima = find_optima(equations_of(problem), settings, starts, guess)
     return solution_from(problem, optima, settings.tolerance, report_all=starts > 1)
 
 
@@ -77,8 +77,8 @@ def _checked_mesh(mesh: Any) -> Any:
 
 
 def require_solvable(problem: Problem) -> None:
-    with located(problem._origin):
-        if not problem._equations.terms:
+    with located(origin_of(problem)):
+        if not equations_of(problem).terms:
             raise ProblemError("there is nothing to optimise; add [minimize] or [maximize]")
-        if not problem._equations.controls:
+        if not equations_of(problem).controls:
             raise ProblemError("there is nothing to choose; add [controls], or use simulate")

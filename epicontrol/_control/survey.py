@@ -64,7 +64,7 @@ class Survey:
             return False
         arguments = column([model.integrands, model.finals, model.peaks])
         spending = ~involves(model.terms, model.totals[np.flatnonzero(involves(arguments, model.x)).tolist(), 0])
-        terms = model.sense * np.array([run.outcome[0] for run in runs])
+        terms = model.sense * np.array([run.outcome.terms for run in runs])
         spent = terms[:, spending].sum(axis=1)
         return (terms >= 0).all() and (np.diff(spent) > 0).all() and spent[-1] > min(run.objective for run in runs)
 
@@ -88,7 +88,7 @@ class Survey:
         times = np.linspace(edges[:-1], edges[1:], 9, axis=1).ravel()
         points = run.at(times - 1e-9 * np.tile(np.arange(9) == 8, len(levels)) * times)
         for place in np.flatnonzero(slacks(model)).tolist():
-            needed = model.instant(*points)[4][:, slack_row(model, place)] + points.u[:, place]
+            needed = model.at(*points).excess[:, slack_row(model, place)] + points.u[:, place]
             needed = needed.reshape(-1, 9)
             levels[:, place] = (
                 needed.max(axis=1) + 0.1 * np.ptp(needed, axis=1) + 1e-4 * np.abs(needed).max(axis=1)

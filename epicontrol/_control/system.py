@@ -34,9 +34,9 @@ class System:
         ]
         rate, self.integrands, self.finals, self.ceilings = ca.substitute(parts, [model.x], [states])
         self.rate = self.coordinates.rates(rate, model.schedule.horizon)
-        self.inputs = [model.t, self.y, model.u, model.inputs[-1]]
+        self.inputs = [model.t, self.y, model.u, model.constants]
         self.mixed = involves(self.ceilings, model.u)
-        self.timed = involves(self.ceilings, column([model.t, model.inputs[-1]]))
+        self.timed = involves(self.ceilings, column([model.t, model.constants]))
         self.equal = np.concatenate([model.path.equal, np.zeros(model.peaks.numel(), bool)])
         self._outer = column([model.objectives, model.overall.excess])
         # Totals that enter linearly are summed straight into their rows; the others get a variable.

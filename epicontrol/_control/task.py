@@ -65,7 +65,9 @@ class Task:
         return np.maximum(np.abs(iterate.totals), 1e-6 * self.survey.total_sizes)
 
     def ceiling_sizes(self, iterate: Iterate) -> Array:
-        return np.concatenate([self.survey.constraint_sizes[0], self.model.split_totals(self.total_sizes(iterate))[2]])
+        return np.concatenate(
+            [self.survey.constraint_sizes[0], self.model.split_totals(self.total_sizes(iterate)).peaks]
+        )
 
     def binding(self, iterate: Iterate) -> Array:
         """Whether each ceiling binds somewhere in each interval."""

@@ -133,7 +133,7 @@ class _Transcription:
         self._subtract_peaks(self.lone_rows, ceiling)
 
     def _subtract_peaks(self, rows: Array, ceilings: Array) -> None:
-        peaks, paths = self.model.split_totals(self.totals)[2], len(self.model.path.names)
+        peaks, paths = self.model.split_totals(self.totals).peaks, len(self.model.path.names)
         self.program.add(rows[ceilings >= paths], peaks[ceilings[ceilings >= paths] - paths], -1.0)
 
     def _add_outcome(self, integrands: Array, finals: Array) -> None:

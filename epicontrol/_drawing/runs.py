@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from epicontrol._drawing.style import NO_CONTROL, dressed, line_style, literal, panels, shared_legend, time_label
 from epicontrol._errors import unknown
 from epicontrol._problem.groups import base_name
-from epicontrol._problem.problem import Problem
+from epicontrol._problem.problem import Problem, equations_of
 
 _MOST_STATES = 8
 
@@ -19,7 +19,7 @@ def draw_runs(
     problem: Problem, runs: Mapping[str, pd.DataFrame], names: Sequence[str] | str | None, figure: Figure | None
 ) -> Figure:
     """A panel for each state and control, with a line for each run. Grouped states are summed."""
-    equations = problem._equations
+    equations = equations_of(problem)
     names = [names] if isinstance(names, str) else list(names or default_states(problem))
     states = {name: {label: total(run, name) for label, run in runs.items()} for name in names}
     plain = [name for name in equations.controls if "[" not in name]
@@ -43,7 +43,7 @@ def draw_runs(
 
 def default_states(problem: Problem) -> list[str]:
     """All states, or of a large model the infected ones."""
-    equations = problem._equations
+    equations = equations_of(problem)
     names = list(dict.fromkeys(map(base_name, equations.states)))
     if len(names) > _MOST_STATES:
         names = list(dict.fromkeys(map(base_name, equations.infected))) or names

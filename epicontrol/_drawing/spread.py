@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from epicontrol._drawing.runs import default_states, total
 from epicontrol._drawing.style import COLOURS, dressed, literal, one_panel, panels, shared_legend, time_label
 from epicontrol._model.pointwise import Array
-from epicontrol._problem.problem import Problem
+from epicontrol._problem.problem import Problem, equations_of
 
 
 def draw_bands(
@@ -18,7 +18,7 @@ def draw_bands(
 ) -> Figure:
     """The median and the central 50% and 90% of `courses[run, time, state]`."""
     names = list(names or default_states(problem))
-    table = pd.DataFrame(courses.reshape(-1, courses.shape[-1]), columns=list(problem._equations.states))
+    table = pd.DataFrame(courses.reshape(-1, courses.shape[-1]), columns=list(equations_of(problem).states))
     values = [total(table, name).to_numpy().reshape(courses.shape[:2]) for name in names]
     figure, axes = panels(len(names), figure, problem.title)
     for ax, name, own in zip(axes, names, values):

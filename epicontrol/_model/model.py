@@ -14,8 +14,13 @@ from epicontrol._model.symbols import Symbols
 from epicontrol._problem.equations import Constraint, Equations
 from epicontrol._problem.parser import Node
 
+_TRIALS = 12  # random points at which each state is tried at zero
+_WIDEST = 1e6  # how far from off a control without a bound is tried
+_EMPTY_SIZE = 1e-3  # of the smallest initial state: what an empty one is given in those trials
+_PROBED_SIZES = np.geomspace(1e-6, 1e9, 16)  # of the states; at one size alone, a max() could hide a difference
 
-class Limits(NamedTuple):
+
+class Constraints(NamedTuple):
     """Constraints as `excess <= 0`, or `excess == 0` where `equal`."""
 
     names: list[str]
@@ -23,6 +28,34 @@ class Limits(NamedTuple):
     bound: ca.SX
     equal: Array
     sign: Array  # excess = sign * (quantity - bound)
+
+
+class Instant(NamedTuple):
+    """What a run needs of each instant, one row per point."""
+
+    rates: Array
+    integrands: Array  # the arguments of integral(), final() and peak()
+    finals: Array
+    peaks: Array
+    excess: Array  # of the path constraints
+    bounds: Array
+
+
+class Outcome(NamedTuple):
+    """What follows from the totals of a run."""
+
+    terms: Array
+    objectives: Array
+    excess: Array  # of the overall constraints
+    bounds: Array
+    objective_slopes: Array  # with respect to the totals, row by row
+    excess_slopes: Array
+
+
+class Totals(NamedTuple):
+    integrals: Array
+    finals: Array
+    peaks: Array
 
 
 class Model:
@@ -46,12 +79,13 @@ class Model:
         self.terms = symbols.column(equations.terms.values())
         self.sense = -1.0 if equations.maximize else 1.0
         self.objectives = self._objectives()
-        self.path = self._limits(at_every_instant=True)
-        self.overall = self._limits(at_every_instant=False)
+        self.path = self._constraints(at_every_instant=True)
+        self.overall = self._constraints(at_every_instant=False)
         self.integrands, self.finals, self.peaks, self.totals = symbols.totals()
         self.kinks = column(symbols.kinks)
         self.state_conditions = column(symbols.state_conditions)
-        self.inputs = [self.t, self.x, self.u, symbols.constants()]
+        self.constants = symbols.constants()
+        self.inputs = [self.t, self.x, self.u, self.constants]
         self.schedule = Schedule(equations, symbols)
         if self.schedule.earliest_end == self.schedule.horizon:  # final(x if t >= 60 else 0) is read at the end itself
             self.finals = ca.substitute(self.finals, symbols.phase, self.t)
@@ -76,14 +110,16 @@ class Model:
             return self.sense * self._symbols.column(terms[0].args)
         return self.sense * ca.sum1(ca.vertcat(self.terms, 0))
 
-    def _limits(self, at_every_instant: bool) -> Limits:
+    def _constraints(self, at_every_instant: bool) -> Constraints:
         chosen: dict[str, Constraint] = {
             name: c for name, c in self.equations.constraints.items() if c.at_every_instant == at_every_instant
         }
         sign = np.array([-1.0 if c.relation == ">=" else 1.0 for c in chosen.values()])
         bound = self._symbols.column(c.bound for c in chosen.values())
         excess = (self._symbols.column(c.quantity for c in chosen.values()) - bound) * ca.DM(sign)
-        return Limits(list(chosen), excess, bound, np.array([c.relation == "==" for c in chosen.values()], bool), sign)
+        return Constraints(
+            list(chosen), excess, bound, np.array([c.relation == "==" for c in chosen.values()], bool), sign
+        )
 
     def shifted(self, shift: Array) -> "Model":
         """The same compiled model at other values of the free parameters, which must move no jump."""
@@ -102,28 +138,31 @@ class Model:
     def compile(self, *outputs: ca.SX) -> Compiled:
         return Compiled(self.inputs, outputs)
 
-    def split_totals(self, values: Array) -> list[Array]:
-        """The integrals, the finals and the peaks among values that follow `totals`."""
-        return np.split(values, np.cumsum([self.integrands.numel(), self.finals.numel()]))
+    def split_totals(self, values: Array) -> Totals:
+        """The parts of values that follow `totals`."""
+        return Totals(*np.split(values, np.cumsum([self.integrands.numel(), self.finals.numel()])))
+
+    def at(self, t: Array, x: Array, u: Array, constants: Array) -> Instant:
+        return Instant(*self._instant(t, x, u, constants))
 
     @cached_property
-    def instant(self) -> Compiled:
-        """What a run needs of each instant: rates, integrands, finals, peaks, and the path constraints."""
+    def _instant(self) -> Compiled:
         return self.compile(self.rate, self.integrands, self.finals, self.peaks, self.path.excess, self.path.bound)
 
+    def outcome(self, totals: Array | float, constants: Array | float) -> Outcome:
+        return Outcome(*self._outcome.once(totals, constants))
+
     @cached_property
-    def outcome(self) -> Compiled:
-        """What follows from the totals: terms, objectives and overall constraints, and their gradients."""
+    def _outcome(self) -> Compiled:
         objectives, excess = self.objectives, self.overall.excess
         gradients = [ca.jacobian(output, self.totals) for output in (objectives, excess)]
-        return Compiled(
-            [self.totals, self.inputs[-1]], [self.terms, objectives, excess, self.overall.bound, *gradients]
-        )
+        return Compiled([self.totals, self.constants], [self.terms, objectives, excess, self.overall.bound, *gradients])
 
     def outer_gradient(self, totals: Array | float) -> Array:
         """The derivatives of the objectives, then of the overall constraints, with respect to the totals."""
-        gradients = self.outcome.once(totals, 0.0)[4:]
-        return np.concatenate(gradients).reshape(self.objectives.numel() + len(self.overall.names), self.totals.numel())
+        outcome = self.outcome(totals, 0.0)
+        slopes = np.append(outcome.objective_slopes, outcome.excess_slopes)
+        return slopes.reshape(self.objectives.numel() + len(self.overall.names), self.totals.numel())
 
     @cached_property
     def binds_at_instants(self) -> Array:
@@ -135,7 +174,7 @@ class Model:
         function, rng, edges = self.compile(values), np.random.default_rng(0), schedule.edges(schedule.horizon)
         places, middles = np.searchsorted(edges, schedule.instants), midpoints(edges)
         sides = [middles[np.clip(places - step, 0, len(middles) - 1)] for step in (1, 0)]
-        for size in np.geomspace(1e-6, 1e9, 16):  # at one point alone, a max() could hide the difference
+        for size in _PROBED_SIZES:
             x, u = (size * rng.random(len(names)) for names in (self.states, self.controls))
             at, before, after = (
                 function(schedule.instants[:, None], x, u, schedule.constants(phases))[0]
@@ -158,7 +197,7 @@ class Model:
         return bool(involves(ca.vertcat(self.rate, self.integrands), self.t).any())
 
     @cached_property
-    def dormant(self) -> Array:
+    def absent(self) -> Array:
         """The states that start at zero and that nothing can ever fill, such as a strain that is absent.
 
         They are held at zero, since rounding errors in them would grow into an outbreak.
@@ -173,28 +212,28 @@ class Model:
         return found
 
     @cached_property
-    def awake(self) -> ca.SX:
-        """The states, with zero in place of the dormant ones."""
-        return self.x * ca.DM(~self.dormant * 1.0)
+    def x_present(self) -> ca.SX:
+        """The states, with zero in place of the absent ones."""
+        return self.x * ca.DM(~self.absent * 1.0)
 
     @cached_property
     def relevant(self) -> Array:
         """The states on which the cost or a constraint depends, directly or through other states."""
         found = used_by(ca.vertcat(self.integrands, self.finals, self.peaks, self.path.excess), self.x)
         row, col = map(
-            np.array, ca.jacobian_sparsity(ca.substitute(self.rate, self.x, self.awake), self.x).get_triplet()
+            np.array, ca.jacobian_sparsity(ca.substitute(self.rate, self.x, self.x_present), self.x).get_triplet()
         )
         while row.size and not found[needed := col[found[row]]].all():
             found[needed] = True
-        return found & ~self.dormant
+        return found & ~self.absent
 
     @cached_property
     def positive(self) -> Array:
         """The states that the equations keep from turning negative, found by trying each at zero."""
-        rng, size, trials = np.random.default_rng(0), len(self.states), 12
+        rng, size, trials = np.random.default_rng(0), len(self.states), _TRIALS
         smallest = np.abs(self.x0[self.x0 != 0]).min(initial=1.0)
-        x = np.where(self.x0 == 0, 1e-3 * smallest, np.abs(self.x0)) * rng.uniform(0.2, 0.9, (trials, size))
-        ends = np.clip([self.lower, self.upper], self.off - 1e6, self.off + 1e6)
+        x = np.where(self.x0 == 0, _EMPTY_SIZE * smallest, np.abs(self.x0)) * rng.uniform(0.2, 0.9, (trials, size))
+        ends = np.clip([self.lower, self.upper], self.off - _WIDEST, self.off + _WIDEST)
         u = np.where(rng.random((trials, len(self.controls))) < 0.5, *ends)
         u[:2] = ends
         t = np.resize(rng.permutation(midpoints(self.schedule.edges(self.schedule.horizon))), trials)

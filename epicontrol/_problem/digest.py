@@ -4,7 +4,7 @@ import hashlib
 import json
 from typing import Any
 
-from epicontrol._problem.problem import Problem
+from epicontrol._problem.problem import Problem, data_of
 from epicontrol._problem.schema import Schema, validated
 from epicontrol._text import plain
 
@@ -18,7 +18,7 @@ def digest(problem: Problem) -> str:
 
     Records hold it, so it must stay the same in later releases: it reads the entries as written, not their trees.
     """
-    entries = validated(Schema, problem._data).model_dump(exclude=_CAPTIONS, exclude_defaults=True)
+    entries = validated(Schema, data_of(problem)).model_dump(exclude=_CAPTIONS, exclude_defaults=True)
     entries |= {key: list(entries[key].items()) for key in _ORDERED if key in entries}
     return hashlib.sha256(json.dumps(_canonical(entries)).encode()).hexdigest()
 

@@ -137,10 +137,7 @@ class Problem:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a problem file that stands alone: tables read from other files are written into it."""
-        write_text(Path(path), self._toml())
-
-    def _toml(self) -> str:
-        return to_toml({"format": FORMAT, **self._data})
+        write_text(Path(path), toml_of(self))
 
     @cached_property
     def _parameter_entries(self) -> dict[str, dict[str, Key]]:
@@ -189,6 +186,33 @@ def read_problem(keys: Mapping[str, Any], origin: str, folder: Path) -> Problem:
 def require_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise ProblemError(f"expected a Problem, not {problem!r:.60}; make one with epicontrol.load(...)")
+
+
+# The rest of the package reads a problem through these functions, which keeps them off its public attributes.
+
+
+def equations_of(problem: Problem) -> Equations:
+    require_problem(problem)
+    return problem._equations
+
+
+def origin_of(problem: Problem) -> str:
+    """The name or path that errors about it begin with; empty if it was made in Python."""
+    require_problem(problem)
+    return problem._origin
+
+
+def data_of(problem: Problem) -> Mapping[str, Any]:
+    """Its keys as they were written, with the data of files read in."""
+    return problem._data
+
+
+def toml_of(problem: Problem) -> str:
+    return to_toml({"format": FORMAT, **problem._data})
+
+
+def require_parameter(problem: Problem, name: str) -> None:
+    problem._parameter_key(name)
 
 
 def _frozen(value: Any) -> Any:

@@ -15,7 +15,7 @@ from epicontrol._analysis.reproduction_number import r0
 from epicontrol._control.solution import Solution
 from epicontrol._errors import ProblemError
 from epicontrol._export import as_cells
-from epicontrol._problem.problem import Problem, require_problem
+from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem, toml_of
 from epicontrol._report.mathml import formula, symbol
 from epicontrol._report.seal import require_replaceable, sealed
 from epicontrol._simulation import record
@@ -30,7 +30,7 @@ def report(
     """Write one HTML page, which needs no other file, with the model, its optimal policy and the evidence for it."""
     require_problem(problem)
     require_replaceable(Path(path))
-    equations = problem._equations
+    equations = equations_of(problem)
     run = solve_job(problem, tolerance, time_limit) if equations.controls and equations.terms else simulate(problem)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     page = environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8")).render(
@@ -55,7 +55,7 @@ def _description(problem: Problem, run: Trajectory) -> dict[str, Any]:
     return {
         "problem": problem,
         "title": problem.title or "Optimal control report",
-        "toml": problem._toml(),
+        "toml": toml_of(problem),
         "parameters": problem.parameter_values.rename_axis("parameter").to_frame(),
         "initial": run.states.iloc[0].rename("value").rename_axis("state").to_frame(),
         "controls": pd.DataFrame([{"control": name, **control} for name, control in problem.controls.items()]),
@@ -86,7 +86,7 @@ def _r0_sentence(problem: Problem) -> str:
     try:
         return f"With no control, R₀ = {r0(problem):.4g}, the spectral radius of the next-generation matrix."
     except ProblemError as error:
-        return f"None is given: {str(error).removeprefix(f'{problem._origin}: ')}."
+        return f"None is given: {str(error).removeprefix(f'{origin_of(problem)}: ')}."
 
 
 def _embedded(figure: Figure) -> str:

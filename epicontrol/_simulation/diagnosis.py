@@ -47,7 +47,8 @@ def _broken_totals(model: Model, integrands: Array) -> list:
     equations = model.equations
     totals = np.ones(model.totals.numel())
     totals[: len(integrands)] = integrands
-    terms, _, excess, *_ = model.outcome.once(totals, model.schedule.constants(np.zeros(1)))
+    outcome = model.outcome(totals, model.schedule.constants(np.zeros(1)))
+    terms, excess = outcome.terms, outcome.excess
     section = "maximize" if equations.maximize else "minimize"
     found = [
         (f"{section}.{name}", equations.terms[name]) for name, v in zip(equations.terms, terms) if not np.isfinite(v)

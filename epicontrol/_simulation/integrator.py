@@ -30,10 +30,10 @@ class Integrator:
         rate = ca.substitute(
             column([model.rate, model.integrands, *rates]),
             column([model.t, model.u, model.x]),
-            column([at_time, model.awake]),
+            column([at_time, model.x_present]),
         )
         y = column([model.x, ca.SX.sym("integral", integrals), *values])
-        settings = [origin, centre, radius, lower, upper, model.inputs[-1], *coefficients]
+        settings = [origin, centre, radius, lower, upper, model.constants, *coefficients]
         self.positive = model.positive | model.infected
         self._ode = Ode(elapsed, y, settings, rate, self.positive)
 

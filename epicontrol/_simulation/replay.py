@@ -14,7 +14,7 @@ _SAMPLES = 17  # of each piece
 _ALLOWED = 1e-6  # of a control's size: the optimiser stops this short of a bound
 
 
-class Trespass(NamedTuple):
+class BoundViolation(NamedTuple):
     """A control outside its bounds, or not off outside its window."""
 
     control: str
@@ -46,7 +46,7 @@ def replayed(model: Model, policy: Policy, names: list[str], final_time: float |
     return Policy(edges, full, lower, upper)
 
 
-def trespasses(model: Model, policy: Policy) -> list[Trespass]:
+def bound_violations(model: Model, policy: Policy) -> list[BoundViolation]:
     """The worst of each control that this model does not allow."""
     edges = model.schedule.edges(policy.end, policy.edges)
     times = np.linspace(edges[:-1], edges[1:], _SAMPLES, axis=1).ravel()
@@ -64,5 +64,5 @@ def trespasses(model: Model, policy: Policy) -> list[Trespass]:
                 else f"its window, from t = {window.start:g}" + f" to {window.stop:g}" * bool(np.isfinite(window.stop))
             )
             text = f"control '{name}': {values[row, place]:g} at t = {times[row]:g} lies outside {rule}"
-            found.append(Trespass(name, float(excess[row, place] / size), text))
+            found.append(BoundViolation(name, float(excess[row, place] / size), text))
     return found

@@ -1,5 +1,6 @@
 """One forward run of a model under a policy, with its cost and how well it keeps the constraints."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from epicontrol._errors import ModelError
 from epicontrol._integration.ode import Piece, Start
+from epicontrol._model.model import Instant, Outcome
 from epicontrol._model.pointwise import Array
 from epicontrol._model.pulses import SAMPLES, SAMPLES_PER_PIECE, sample_count
 from epicontrol._model.schedule import midpoints
@@ -26,6 +28,10 @@ ROUGH = Accuracy(1e-6, 300, 4)
 
 _MOST_VALUES = 20_000_000  # kept of a run; beyond that, many short pieces get fewer samples each
 _FAR_FALL = 1e-2  # of a state's highest value so far
+_EARLY_RESTART, _LONG_PIECE = 1e-4, 0.05  # of the horizon: when to restart, if the first piece is longer than that
+_FIRST_STEP = 1e-13  # of a piece: LSODA cannot take a first step as short as rounding
+_SAME_END = 1e-12  # relative: a time this little past the end is the end
+_NEGATIVE, _NEGATIVE_NOISE = 1e-5, 1e-11  # of a state's size, and of the largest: the check's tolerance and rounding
 _MOST_MAXIMA = 64  # local maxima of the samples that are looked at closely
 _CLOSE_SAMPLES = 129  # between two samples beside such a maximum
 
@@ -37,6 +43,11 @@ class Points(NamedTuple):
     x: Array
     u: Array
     constants: Array
+
+
+class Maximum(NamedTuple):
+    time: float
+    value: float
 
 
 class Run:
@@ -60,8 +71,8 @@ class Run:
     def _first_edges(self) -> Array:
         # An early restart gives states that begin at zero a size to be accurate against.
         policy = self.policy
-        early = [1e-4 * policy.end] if (self.model.x0 == 0).any() and policy.edges[1] > 0.05 * policy.end else []
-        return np.concatenate([policy.edges, early])
+        is_needed = (self.model.x0 == 0).any() and policy.edges[1] > _LONG_PIECE * policy.end
+        return np.append(policy.edges, _EARLY_RESTART * policy.end) if is_needed else policy.edges
 
     def _cut_at(self, times: Array) -> None:
         self.edges = self.model.schedule.edges(self.policy.end, times)
@@ -87,7 +98,7 @@ class Run:
             self._sizes.append(np.maximum(self._sizes[-1], np.abs(values[-1]).max(axis=0)))
         self.pieces = np.repeat(np.arange(len(times)), [len(part) for part in times])
         self.times = np.concatenate(times)
-        self.samples = self._points(self.times, self.pieces, np.concatenate(values))
+        self.samples = self.points_of(self.times, self.pieces, np.concatenate(values))
         self.integrals = self._starts[-1].values[len(self.model.states) :]
 
     def _restarts_within(self, piece: int, times: Array, values: Array) -> bool:
@@ -114,7 +125,7 @@ class Run:
         result = self.integrator.advance(start, times - origin, settings, self.accuracy.rtol, sizes)
         if not result.course.is_done:
             elapsed, state = result.course.last_tried or (0.0, start.values)
-            point = self._points(np.array([origin + elapsed]), np.array([piece]), state[None])
+            point = self.points_of(np.array([origin + elapsed]), np.array([piece]), state[None])
             raise ModelError(explain_breakdown(self.model, *point))
         return result
 
@@ -130,7 +141,7 @@ class Run:
         course = self.integrator.advance(self._starts[-1], elapsed, settings, ROUGH.rtol, self._sizes[-1]).course
         return course.values[:, : len(self.model.states)] if course.is_done else None
 
-    def _points(self, times: Array, pieces: Array, values: Array) -> Points:
+    def points_of(self, times: Array, pieces: Array, values: Array) -> Points:
         controls = self.policy.at(times, self._policy_pieces[pieces])
         return Points(times[:, None], values[:, : len(self.model.states)], controls, self._constants[pieces])
 
@@ -141,8 +152,8 @@ class Run:
         for chosen in np.split(order, np.flatnonzero(np.diff(pieces[order])) + 1) if len(times) else ():
             piece = pieces[chosen[0]]
             left, right = self.edges[piece : piece + 2]
-            # LSODA cannot take a first step as short as rounding.
-            wanted = np.where(times[chosen] - left < 1e-13 * (right - left), left, np.minimum(times[chosen], right))
+            is_at_start = times[chosen] - left < _FIRST_STEP * (right - left)
+            wanted = np.where(is_at_start, left, np.minimum(times[chosen], right))
             # The samples show the integrator the same troughs as before.
             samples = self.times[slice(*np.searchsorted(self.pieces, [piece, piece + 1]))]
             grid, back = np.unique(np.concatenate([samples, wanted]), return_inverse=True)
@@ -151,34 +162,38 @@ class Run:
 
     def at(self, times: Array, pieces: Array | None = None) -> Points:
         pieces = piece_at(self.edges, times) if pieces is None else pieces
-        return self._points(times, pieces, self.values_at(times, pieces))
+        return self.points_of(times, pieces, self.values_at(times, pieces))
 
     @cached_property
-    def instants(self) -> list[Array]:
-        """`Model.instant` at the samples."""
-        return self.model.instant(*self.samples)
+    def sampled(self) -> Instant:
+        """The model's outputs at the samples."""
+        return self.model.at(*self.samples)
 
-    def highest(self, output: int, entry: int, sign: float = 1.0) -> tuple[float, float]:
-        """The time and value of the maximum of one entry of `Model.instant`, between samples too."""
-        times, values = self.times, sign * self.instants[output][:, entry]
+    def highest_excess(self, constraint: int, sign: float = 1.0) -> Maximum:
+        """The maximum of `sign` times a path constraint's excess, between the samples too."""
+        return self._highest(lambda instant: sign * instant.excess[:, constraint], constraint)
+
+    def _highest_peak(self, peak: int) -> Maximum:
+        return self._highest(lambda instant: instant.peaks[:, peak], len(self.model.path.names) + peak)
+
+    def _highest(self, read: Callable[[Instant], Array], limit: int) -> Maximum:
+        times, values = self.times, read(self.sampled)
         if self.accuracy == FULL and np.isfinite(values).all():
             close = self._around(_likely_maxima(values, self.pieces))
-            times, values = close.t[:, 0], sign * self.model.instant(*close)[output][:, entry]
-            values = _vertices(values, np.arange(len(times)) // _CLOSE_SAMPLES)
-        lone = self._lone_instants(entry + len(self.model.path.names) * (output == 3))
-        if lone.t.size:
-            times = np.append(times, lone.t)
-            values = np.append(values, sign * self.model.instant(*lone)[output][:, entry])
-        return float(times[values.argmax()]), float(values.max())
+            times = close.t[:, 0]
+            values = _vertices(read(self.model.at(*close)), np.arange(len(times)) // _CLOSE_SAMPLES)
+        if (lone := self._lone_instants(limit)).t.size:
+            times, values = np.append(times, lone.t), np.append(values, read(self.model.at(*lone)))
+        return Maximum(float(times[values.argmax()]), float(values.max()))
 
-    def bound_at(self, time: float, entry: int) -> float:
-        """The bound of a path constraint at a time that `highest` gave."""
-        lone = self._lone_instants(entry)
+    def bound_at(self, time: float, constraint: int) -> float:
+        """The bound of a path constraint at a time that `highest_excess` gave."""
+        lone = self._lone_instants(constraint)
         if time in lone.t:
-            return float(self.model.instant(*lone)[5][lone.t[:, 0] == time, entry][0])
+            return float(self.model.at(*lone).bounds[lone.t[:, 0] == time, constraint][0])
         distances = np.abs(self.times - time)
         nearest = np.flatnonzero(distances == distances.min())  # two at a jump
-        return float(self.instants[5][nearest[self.instants[4][nearest, entry].argmax()], entry])
+        return float(self.sampled.bounds[nearest[self.sampled.excess[nearest, constraint].argmax()], constraint])
 
     def _around(self, samples: Array) -> Points:
         """Close points from each of these samples to its neighbours."""
@@ -192,23 +207,22 @@ class Run:
         """The points at which a path constraint, or after those a peak, holds what it holds on neither side."""
         schedule = self.model.schedule
         times = schedule.instants[self.model.binds_at_instants[:, limit]]
-        times = times[times <= self.policy.end * (1 + 1e-12)]
+        times = times[times <= self.policy.end * (1 + _SAME_END)]
         return self.at(times)._replace(constants=schedule.constants(times))
 
     @cached_property
     def totals(self) -> Array:
-        peaks = [self.highest(3, entry)[1] for entry in range(self.model.peaks.numel())]
-        return np.concatenate([self.integrals, self.instants[2][-1], peaks])
+        peaks = [self._highest_peak(entry).value for entry in range(self.model.peaks.numel())]
+        return np.concatenate([self.integrals, self.sampled.finals[-1], peaks])
 
     @cached_property
-    def outcome(self) -> list[Array]:
-        """`Model.outcome` of this run."""
-        return self.model.outcome.once(self.totals, self._constants[-1])
+    def outcome(self) -> Outcome:
+        return self.model.outcome(self.totals, self._constants[-1])
 
     @property
     def objective(self) -> float:
         """The cost, with its sign turned if it is maximised."""
-        return float(self.outcome[1].max())
+        return float(self.outcome.objectives.max())
 
     @property
     def sizes(self) -> Array:
@@ -217,7 +231,7 @@ class Run:
 
     def require_nonnegative(self) -> None:
         model, x = self.model, self.samples.x
-        negative = (x < -1e-5 * self.sizes - 1e-11 * self.sizes.max()) & model.compartments
+        negative = (x < -_NEGATIVE * self.sizes - _NEGATIVE_NOISE * self.sizes.max()) & model.compartments
         if negative.any():
             row, state = np.argwhere(negative)[0]
             raise ModelError(explain_negative(model, state, *(part[row : row + 1] for part in self.samples)))

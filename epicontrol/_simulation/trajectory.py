@@ -18,12 +18,12 @@ from epicontrol._model.off import misplaced_offs
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.digest import digest
 from epicontrol._problem.expand import resolve_alone
-from epicontrol._problem.problem import Problem, require_problem
+from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
 from epicontrol._simulation import record
 from epicontrol._simulation.given import by_control, policy_from
 from epicontrol._simulation.integrator import Integrator
 from epicontrol._simulation.policy import Policy
-from epicontrol._simulation.replay import replayed, trespasses
+from epicontrol._simulation.replay import bound_violations, replayed
 from epicontrol._simulation.run import Run
 from epicontrol._writing import as_csv
 
@@ -43,13 +43,13 @@ class Trajectory:
         self.final_time = policy.end
         if run is not None:
             self._run = run
-        values = self._run.outcome[0].tolist()
-        self.terms: dict[str, float] = dict(zip(problem._equations.terms, values))
+        values = self._run.outcome.terms.tolist()
+        self.terms: dict[str, float] = dict(zip(equations_of(problem).terms, values))
         self.cost = math.fsum(values) if np.isfinite(values).all() else math.nan
 
     @cached_property
     def _run(self) -> Run:
-        return Run(Integrator(Model(self.problem._equations)), self._policy)
+        return Run(Integrator(Model(equations_of(self.problem))), self._policy)
 
     def __getstate__(self) -> dict[str, Any]:
         # CasADi symbols do not pickle; the run is repeated when it is next needed.
@@ -70,18 +70,18 @@ class Trajectory:
     @cached_property
     def states(self) -> pd.DataFrame:
         """Each state over time, on a fine grid. `at` gives any other times."""
-        return self.at(self._grid)[list(self.problem._equations.states)]
+        return self.at(self._grid)[list(equations_of(self.problem).states)]
 
     @cached_property
     def controls(self) -> pd.DataFrame:
         """Each control over time, on the grid of `states`."""
         values = self._policy.at(self._grid.to_numpy())
-        return pd.DataFrame(values, index=self._grid, columns=list(self.problem._equations.controls))
+        return pd.DataFrame(values, index=self._grid, columns=list(equations_of(self.problem).controls))
 
     def at(self, times: Any) -> pd.DataFrame:
         """States, controls, definitions, flows and series at these times, at the integrator's full accuracy."""
         wanted = self._checked_times(times)
-        model, equations = self._run.model, self.problem._equations
+        model, equations = self._run.model, equations_of(self.problem)
         names = [*model.states, *model.controls, *equations.reported, *equations.series]
         values = np.empty((0, len(names)))
         if wanted.size:
@@ -103,11 +103,11 @@ class Trajectory:
 
     def evaluate(self, expression: str) -> float:
         """The value over this run of an expression such as "peak(I)" or "integral(infection) / N"."""
-        equations = self.problem._equations
+        equations = equations_of(self.problem)
         with located(f'"{expression}"'):
             terms = {"value": resolve_alone(equations, expression, overall=True)}
         model = Model(dataclasses.replace(equations, terms=terms, constraints={}))
-        return float(Run(Integrator(model), self._policy).outcome[0][0])
+        return float(Run(Integrator(model), self._policy).outcome.terms[0])
 
     def plot(
         self, states: "Sequence[str] | None" = None, *, baseline: bool = True, figure: "Figure | None" = None
@@ -154,6 +154,19 @@ class Trajectory:
         return str(self._overview().to_html(index=False, float_format="{:.8g}".format))
 
 
+def run_of(trajectory: Trajectory) -> Run:
+    return trajectory._run
+
+
+def policy_of(trajectory: Trajectory) -> Policy:
+    return trajectory._policy
+
+
+def times_of(trajectory: Trajectory, times: Any = None) -> Array:
+    """`times`, which must lie within the run, or else the times of its tables."""
+    return trajectory._grid.to_numpy() if times is None else trajectory._checked_times(times)
+
+
 def simulate(problem: Problem, controls: Any = None, *, final_time: float | None = None) -> Trajectory:
     """Run a problem forward, with every control off unless `controls` gives it.
 
@@ -161,8 +174,8 @@ def simulate(problem: Problem, controls: Any = None, *, final_time: float | None
     a Solution, whose policy is replayed. With a free horizon the run lasts to its `max`, or to `final_time`.
     """
     require_problem(problem)
-    with located(problem._origin):
-        model = Model(problem._equations)
+    with located(origin_of(problem)):
+        model = Model(equations_of(problem))
         trajectory = simulated(problem, model, policy_for(model, controls, final_time))
     if not isinstance(controls, Trajectory):
         for message in misplaced_offs(model, by_control(model, {} if controls is None else controls)):
@@ -183,7 +196,7 @@ def simulated(problem: Problem, model: Model, policy: Policy) -> Trajectory:
 def policy_for(model: Model, controls: Any, final_time: float | None = None) -> Policy:
     """The policy that `controls` stand for, which must keep the model's bounds and windows."""
     policy = policy_as_given(model, controls, final_time)
-    if isinstance(controls, Trajectory) and (found := trespasses(model, policy)):
+    if isinstance(controls, Trajectory) and (found := bound_violations(model, policy)):
         raise ProblemError(found[0].text)
     return policy
 
@@ -194,14 +207,14 @@ def policy_as_given(model: Model, controls: Any, final_time: float | None = None
     if not 0 < end <= model.schedule.horizon:
         raise ProblemError(f"final_time must lie between 0 and the horizon, {model.schedule.horizon:g}")
     if isinstance(controls, Trajectory):
-        return replayed(model, controls._policy, list(controls.problem._equations.controls), final_time)
+        return replayed(model, policy_of(controls), list(equations_of(controls.problem).controls), final_time)
     return policy_from(model, {} if controls is None else controls, end)
 
 
 def uncontrolled(problem: Problem, end: float) -> dict[str, Trajectory]:
     """The run with no control under its label, or nothing if the model breaks down without control."""
     try:
-        model = Model(problem._equations)
+        model = Model(equations_of(problem))
         return {"no control": simulated(problem, model, policy_for(model, None, end))}
     except ModelError:
         return {}

@@ -11,7 +11,7 @@ from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError, located
 from epicontrol._model.pointwise import Array
 from epicontrol._model.schedule import midpoints
-from epicontrol._problem.problem import Problem, require_problem
+from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
 from epicontrol._stochastic.process import JumpProcess
 from epicontrol._tabulated import Tabulated
 
@@ -35,7 +35,7 @@ class Ensemble(Tabulated):
 
     def __init__(self, problem: Problem, times: Array, counts: Array, cases: Array, seed: int) -> None:
         self.problem, self.times, self.counts, self.seed = problem, times, counts, seed
-        self._cases, self._states = cases, list(problem._equations.states)
+        self._cases, self._states = cases, list(equations_of(problem).states)
         self.mean = self._frame(counts.mean(axis=0))
         ends = {f"{share:.0%}": np.quantile(counts[:, -1], share, axis=0) for share in (0.05, 0.5, 0.95)}
         self.table = pd.DataFrame({"state": self._states, "final_mean": counts[:, -1].mean(axis=0), **ends})
@@ -56,7 +56,7 @@ class Ensemble(Tabulated):
 
         The default, the initial population to the power 2/3, parts minor outbreaks from major ones.
         """
-        infected = np.isin(self._states, self.problem._equations.infected)
+        infected = np.isin(self._states, equations_of(self.problem).infected)
         if not infected.any():
             raise ProblemError('the problem does not say which states carry infection; add infected = ["I", ...]')
         limit = self.counts[0, 0].sum() ** (2 / 3) if cases is None else cases
@@ -80,7 +80,7 @@ def simulate_stochastic(
     require_problem(problem)
     if not (isinstance(runs, numbers.Integral) and runs >= 1 and isinstance(seed, numbers.Integral) and seed >= 0):
         raise ProblemError("runs must be a whole number from 1 up, and seed one from 0 up")
-    with located(problem._origin):
+    with located(origin_of(problem)):
         process = JumpProcess(problem, controls, times if times is None else np.append(0, times))
         limits.require_at_most(runs * len(process.times) * len(process.initial), _MOST_VALUES, "values to record")
         _require_affordable(process, process.deterministic.integrals[0], runs)

@@ -11,7 +11,7 @@ from epicontrol._errors import ProblemError, SolveError, located, unknown
 from epicontrol._integration.methods import Steps, runge_kutta
 from epicontrol._model.pointwise import Array
 from epicontrol._model.schedule import midpoints
-from epicontrol._problem.problem import Problem, require_problem
+from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
 from epicontrol._stochastic.process import JumpProcess
 from epicontrol._tabulated import Tabulated
 
@@ -33,7 +33,7 @@ class Distribution(Tabulated):
 
     def __init__(self, problem: Problem, times: Array, configurations: Array, probabilities: Array) -> None:
         self.problem, self._configurations, self._probabilities = problem, configurations, probabilities
-        self._states, self._index = list(problem._equations.states), pd.Index(times, name="time")
+        self._states, self._index = list(equations_of(problem).states), pd.Index(times, name="time")
         self.mean = self.table = pd.DataFrame(probabilities @ configurations, index=self._index, columns=self._states)
 
     def probabilities(self, state: str) -> pd.DataFrame:
@@ -49,14 +49,14 @@ class Distribution(Tabulated):
         """The distribution of one state, the first infected one by default, at the last time."""
         from epicontrol._drawing.spread import draw_probabilities
 
-        state = state or [*self.problem._equations.infected, *self._states][0]
+        state = state or [*equations_of(self.problem).infected, *self._states][0]
         return draw_probabilities(self.probabilities(state).iloc[-1], f"{state} at t = {self._index[-1]:g}", ax)
 
 
 def master_equation(problem: Problem, controls: Any = None, *, times: Sequence[float] | None = None) -> Distribution:
     """The exact distribution at `times`. An unbounded process is cut off where less than 1e-9 is lost."""
     require_problem(problem)
-    with located(problem._origin):
+    with located(origin_of(problem)):
         process = JumpProcess(problem, controls, times)
         caps, moments = np.ceil(2 * process.deterministic.sizes + 10), _first_moments(process)
         for _ in range(_MOST_ROUNDS):

@@ -10,7 +10,7 @@ from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array, involves
 from epicontrol._problem.groups import add
 from epicontrol._problem.parser import Node
-from epicontrol._problem.problem import Problem
+from epicontrol._problem.problem import Problem, equations_of
 from epicontrol._simulation.integrator import Integrator
 from epicontrol._simulation.run import ROUGH, Run
 from epicontrol._simulation.trajectory import policy_for
@@ -18,7 +18,7 @@ from epicontrol._simulation.trajectory import policy_for
 
 class JumpProcess:
     def __init__(self, problem: Problem, controls: Any, times: Any) -> None:
-        equations = problem._equations
+        equations = equations_of(problem)
         if equations.derivatives:
             raise ProblemError(
                 f"derivatives.{next(iter(equations.derivatives))}: a derivative is not a jump process; "

@@ -12,7 +12,7 @@ from epicontrol._control.solution import Solution
 from epicontrol._control.solve import make_settings, solve_quietly
 from epicontrol._folder.names import scenario_folders
 from epicontrol._problem.problem import Problem, require_problem
-from epicontrol._simulation.trajectory import Trajectory, uncontrolled
+from epicontrol._simulation.trajectory import Trajectory, times_of, uncontrolled
 from epicontrol._studies.jobs import Pool, required
 from epicontrol._studies.sweep import AS_WRITTEN, in_scenario, scenario_names
 from epicontrol._tabulated import Tabulated, joined
@@ -53,7 +53,7 @@ class Comparison(Tabulated):
             runs["no control"] = first
         else:
             runs |= {f"{name}, no control": run for name, run in baselines.items()}
-        return draw_runs(self.problem, {label: run.at(run._grid) for label, run in runs.items()}, states, figure)
+        return draw_runs(self.problem, {label: run.at(times_of(run)) for label, run in runs.items()}, states, figure)
 
     def _write(self, folder: Path) -> None:
         super()._write(folder)

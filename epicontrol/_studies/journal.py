@@ -10,7 +10,7 @@ from epicontrol._errors import ProblemError
 from epicontrol._folder.names import JOURNAL
 from epicontrol._folder.ownership import refusal
 from epicontrol._folder.unlisted import is_journal
-from epicontrol._problem.problem import Problem
+from epicontrol._problem.problem import Problem, data_of
 from epicontrol._simulation import record
 from epicontrol._studies.jobs import Outcome
 from epicontrol._writing import write_text, writing_in
@@ -24,7 +24,7 @@ class Journal:
         self._path = folder and folder / JOURNAL
         if self._path is None:
             return
-        digest = hashlib.sha256(json.dumps([problem._data, float(tolerance)], sort_keys=True).encode()).hexdigest()
+        digest = hashlib.sha256(json.dumps([data_of(problem), float(tolerance)], sort_keys=True).encode()).hexdigest()
         header = json.dumps({"format": record.FORMAT, "problem": digest})
         if os.path.lexists(self._path):
             with writing_in(self._path.parent):

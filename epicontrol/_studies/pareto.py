@@ -20,7 +20,7 @@ from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.groups import add
 from epicontrol._problem.parser import Node, number
-from epicontrol._problem.problem import Problem, require_problem
+from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
 from epicontrol._simulation.trajectory import Trajectory
 from epicontrol._studies.jobs import Outcome, Pool, required
 from epicontrol._studies.strategies import term_names
@@ -94,7 +94,7 @@ def pareto(
     require_solvable(problem)
     points = whole_number(points, "points", 2, limits.PARETO_POINTS)
     parts, pool = _parts(problem, first, second), Pool(workers, client, progress)
-    sign = -1.0 if problem._equations.maximize else 1.0
+    sign = -1.0 if equations_of(problem).maximize else 1.0
 
     def solved(scalings: list[Array]) -> list[Outcome[Trajectory]]:
         jobs = [(problem, parts, scaling, tolerance, time_limit) for scaling in scalings]
@@ -118,7 +118,7 @@ def pareto(
 
 
 def _parts(problem: Problem, first: Sequence[str] | str | None, second: Sequence[str] | str | None) -> list[list[str]]:
-    terms = list(problem._equations.terms)
+    terms = list(equations_of(problem).terms)
     one, other = term_names(problem, name_list(first, "first")), term_names(problem, name_list(second, "second"))
     one = one or ([name for name in terms if name not in other] if other else terms[:1])
     other = other or [name for name in terms if name not in one]
@@ -129,9 +129,9 @@ def _parts(problem: Problem, first: Sequence[str] | str | None, second: Sequence
 
 def _rough_ranges(problem: Problem, parts: list[list[str]], tolerance: float) -> Array:
     """How far each part varies over constant policies."""
-    with located(problem._origin):
-        runs = Survey(Model(problem._equations), make_settings(tolerance, None)).runs
-    terms = pd.DataFrame([run.outcome[0] for run in runs], columns=list(problem._equations.terms))
+    with located(origin_of(problem)):
+        runs = Survey(Model(equations_of(problem)), make_settings(tolerance, None)).runs
+    terms = pd.DataFrame([run.outcome.terms for run in runs], columns=list(equations_of(problem).terms))
     return np.array([np.ptp(terms[part].sum(axis=1).to_numpy()) or 1.0 for part in parts])
 
 
@@ -139,7 +139,7 @@ def _solve_point(
     problem: Problem, parts: list[list[str]], scaling: Array, tolerance: float, time_limit: float | None
 ) -> Trajectory:
     """Minimise the largest of a * first + b * second + c over the rows (a, b, c) of `scaling`."""
-    equations = problem._equations
+    equations = equations_of(problem)
     sums = [add([equations.terms[name] for name in part]) for part in parts] + [number(1)]
     rows = [
         add([Node("chain", (number(factor), node), ("*",)) for factor, node in zip(row, sums) if factor])

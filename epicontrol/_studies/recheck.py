@@ -8,10 +8,11 @@ import numpy as np
 from epicontrol._control.check import breaches, enlarged, own_sizes
 from epicontrol._errors import ModelError
 from epicontrol._model.pointwise import Array
+from epicontrol._problem.problem import equations_of
 from epicontrol._simulation.policy import Policy
-from epicontrol._simulation.replay import trespasses
+from epicontrol._simulation.replay import bound_violations
 from epicontrol._simulation.run import Run
-from epicontrol._simulation.trajectory import Trajectory
+from epicontrol._simulation.trajectory import Trajectory, policy_of, run_of
 from epicontrol._studies.robust import RobustSolution
 
 _ROUNDING = 1e-9  # relative; what rounding may do to a control or a time
@@ -24,16 +25,16 @@ def mismatch(result: Trajectory, content: dict[str, Any]) -> str | None:
         return "the cost has other terms"
     if content["kind"] == "trajectory":  # it claims neither optimality nor feasibility
         return None
-    if found := trespasses(result._run.model, result._policy):
+    if found := bound_violations(run_of(result).model, policy_of(result)):
         return found[0].text
-    if fault := _other_choices(result._run):
+    if fault := _other_choices(run_of(result)):
         return fault
     if isinstance(result, RobustSolution):
         was_feasible = np.array([row["feasible"] for row in content["table"]])
         return "the policy breaks a constraint" if (was_feasible & ~result.table["feasible"]).any() else None
-    if list(result.problem._equations.constraints) != list(content["shadow_prices"]):
+    if list(equations_of(result.problem).constraints) != list(content["shadow_prices"]):
         return "there are other constraints"
-    return _broken_constraint(result._run, _MARGIN * content["tolerance"])
+    return _broken_constraint(run_of(result), _MARGIN * content["tolerance"])
 
 
 def _other_choices(run: Run) -> str | None:

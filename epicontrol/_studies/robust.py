@@ -17,7 +17,7 @@ from epicontrol._problem.equations import Equations
 from epicontrol._problem.evaluate import to_number
 from epicontrol._problem.groups import add
 from epicontrol._problem.parser import Node, number, reference
-from epicontrol._problem.problem import Problem, require_problem
+from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
 from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.trajectory import Trajectory
 from epicontrol._studies.samples import Spread, read_samples, sampled
@@ -38,7 +38,7 @@ class RobustSolution(Trajectory):
         self.table = table = self.spread.table
         first = table.columns.get_loc("cost")
         costs = table.iloc[:, first : first + 1 + len(self.terms)]
-        worst = costs["cost"].idxmin() if problem._equations.maximize else costs["cost"].idxmax()
+        worst = costs["cost"].idxmin() if equations_of(problem).maximize else costs["cost"].idxmax()
         self.cost, *terms = (costs.mean() if objective == "mean" else costs.loc[worst]).tolist()
         self.terms = dict(zip(self.terms, terms))
 
@@ -76,10 +76,10 @@ def solve_robust(
     if objective not in ("mean", "worst"):
         raise unknown("objective", objective, ["mean", "worst"])
     settings, table = (make_settings(tolerance, time_limit, progress=progress), read_samples(problem, samples, reading))
-    limits.require_at_most(len(table) * len(problem._equations.states), limits.STATES, "states over all samples")
-    with located(problem._origin):
+    limits.require_at_most(len(table) * len(equations_of(problem).states), limits.STATES, "states over all samples")
+    with located(origin_of(problem)):
         best = find_optima(
-            _stacked(problem._equations, [own._equations for own in sampled(problem, table)], objective), settings
+            _stacked(equations_of(problem), [equations_of(own) for own in sampled(problem, table)], objective), settings
         )[0]
     for message in dispute(best, tolerance):
         warnings.warn(message, EpicontrolWarning, stacklevel=2)

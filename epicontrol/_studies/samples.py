@@ -12,9 +12,9 @@ from epicontrol._control.check import breaches, own_sizes
 from epicontrol._errors import EpicontrolWarning, located, unknown
 from epicontrol._model.model import Model
 from epicontrol._problem.groups import base_name
-from epicontrol._problem.problem import Problem, require_problem
-from epicontrol._simulation.replay import trespasses
-from epicontrol._simulation.trajectory import Trajectory, policy_as_given, simulated
+from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
+from epicontrol._simulation.replay import bound_violations
+from epicontrol._simulation.trajectory import Trajectory, policy_as_given, run_of, simulated
 from epicontrol._tables.cells import readings
 from epicontrol._tables.reader import read_table
 from epicontrol._tables.table import Table
@@ -29,7 +29,7 @@ _MET = 1e-5  # a relative excess up to this counts as meeting a constraint
 
 def read_samples(problem: Problem, source: Any, options: dict[str, Any]) -> pd.DataFrame:
     """One row per sample and one column per parameter, from a DataFrame or a file."""
-    table, values = read_table(source, **options), problem._equations.values
+    table, values = read_table(source, **options), equations_of(problem).values
     known = list(dict.fromkeys([*values, *map(base_name, values)]))
     columns = {}
     for place in table.named_columns():
@@ -85,7 +85,7 @@ class Spread(Tabulated):
                     _compliance(run),
                 )
             )
-            courses.append(run._run.at(np.linspace(0, run.final_time, 301)).x)
+            courses.append(run_of(run).at(np.linspace(0, run.final_time, 301)).x)
         self.table, self._courses = _table(rows), np.array(courses)
         self._times = np.linspace(0, run.final_time, 301)
 
@@ -105,16 +105,16 @@ def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
 
 def _simulated(problem: Problem, controls: Any) -> Trajectory:
     """A sample whose bounds or windows a solved policy breaks is a finding, not an error."""
-    with located(problem._origin):
-        model = Model(problem._equations)
+    with located(origin_of(problem)):
+        model = Model(equations_of(problem))
         return simulated(problem, model, policy_as_given(model, controls))
 
 
 def _compliance(trajectory: Trajectory) -> dict[str, Any]:
-    run = trajectory._run
+    run = run_of(trajectory)
     found = breaches(run, own_sizes(run))
     excess = {f"excess: {breach.name}": float(breach.excess) for breach in found}
-    broken = {f"excess: control {each.control}": each.excess for each in trespasses(run.model, run.policy)}
+    broken = {f"excess: control {each.control}": each.excess for each in bound_violations(run.model, run.policy)}
     return excess | broken | {"feasible": not broken and all(value <= _MET for value in excess.values())}
 
 

@@ -14,7 +14,7 @@ from epicontrol._control.solve import make_settings, require_solvable
 from epicontrol._errors import ProblemError, located, unknown
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.groups import base_name
-from epicontrol._problem.problem import Problem, require_problem
+from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
 from epicontrol._simulation.trajectory import Trajectory, simulate
 from epicontrol._studies.compare import solve_job
 from epicontrol._studies.jobs import Outcome, Pool
@@ -71,7 +71,7 @@ def strategies(
         raise ProblemError(
             'give effect (such as "integral(infection)") and cost (a list of terms), here or under [strategies]'
         )
-    terms, names = term_names(problem, cost), list(dict.fromkeys(map(base_name, problem._equations.controls)))
+    terms, names = term_names(problem, cost), list(dict.fromkeys(map(base_name, equations_of(problem).controls)))
     limits.require_at_most(len(names), _MOST_CONTROLS, "controls to combine")
     baseline = simulate(problem)
     burden = baseline.evaluate(effect)
@@ -79,7 +79,7 @@ def strategies(
     jobs = ((problem.with_controls(*subset), tolerance, time_limit) for subset in subsets)
     outcomes: dict[str, Outcome[Any]] = {"no control": Outcome("baseline", baseline)}
     outcomes |= zip(map(" + ".join, subsets), list(Pool(workers, client, progress).map(solve_job, jobs, len(subsets))))
-    sign = -1 if problem._equations.maximize else 1  # in what is maximised, costs carry a minus sign
+    sign = -1 if equations_of(problem).maximize else 1  # in what is maximised, costs carry a minus sign
     rows = []
     for name, (status, run, reason) in outcomes.items():
         outcome, spent = (
@@ -102,10 +102,10 @@ def strategies(
 
 def term_names(problem: Problem, names: Sequence[str]) -> list[str]:
     """The terms that `names` stand for; a grouped term's name stands for all its elements."""
-    known, found = problem._equations.terms, []
+    known, found = equations_of(problem).terms, []
     for name in names:
         if not (matches := [term for term in known if name in (term, base_name(term))]):
-            with located(problem._origin):
+            with located(origin_of(problem)):
                 raise unknown("term", name, known)
         found += matches
     return list(dict.fromkeys(found))

@@ -16,7 +16,7 @@ from epicontrol._errors import ProblemError, located, unknown
 from epicontrol._folder.names import FILES, JOURNAL
 from epicontrol._folder.saving import require_room, staged
 from epicontrol._problem.data import as_data
-from epicontrol._problem.problem import Problem, require_problem
+from epicontrol._problem.problem import Problem, equations_of, require_parameter, require_problem
 from epicontrol._simulation import record
 from epicontrol._studies.jobs import Pool
 from epicontrol._studies.journal import Journal
@@ -93,7 +93,7 @@ def _grid(problem: Problem, parameters: Mapping[str, Iterable[Any]], scenarios: 
         raise ProblemError('parameters: expected the values by name, as in {"beta": [0.3, 0.4]}')
     grid, cells = {}, scenarios
     for name, values in parameters.items():
-        problem._parameter_key(name)
+        require_parameter(problem, name)
         with located(f"parameters.{name}"):
             grid[name] = limits.listed(values, limits.SWEEP_CELLS, "cells") if is_sequence(values) else [values]
         if not grid[name]:
@@ -115,12 +115,12 @@ def _solve_cell(
 def _row(problem: Problem, scenario: str | None, values: dict[str, Any], outcome: Any) -> dict[str, Any]:
     found = outcome.value or {
         "cost": math.nan,
-        "terms": dict.fromkeys(problem._equations.terms, math.nan),
+        "terms": dict.fromkeys(equations_of(problem).terms, math.nan),
         "warning": "",
     }
     if any(isinstance(value, str) for value in values.values()):
         try:
-            numbers = in_scenario(problem, scenario).with_parameters(**values)._equations.values
+            numbers = equations_of(in_scenario(problem, scenario).with_parameters(**values)).values
             values = {name: numbers.get(plain(name), value) for name, value in values.items()}
         except ProblemError:
             pass  # the row's reason says why, beside the values as they were given

@@ -11,7 +11,7 @@ import pandas as pd
 from epicontrol._arguments import name_list, whole_number
 from epicontrol._errors import EpicontrolWarning, ProblemError, SolveError, located, unknown
 from epicontrol._model.pointwise import Array
-from epicontrol._problem.problem import Problem, require_problem
+from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
 from epicontrol._studies.fitting.estimation import Estimate, Estimator, Scale
 from epicontrol._studies.fitting.likelihood import LIKELIHOODS, variance
 from epicontrol._studies.fitting.prediction import Predictor, is_incidence
@@ -114,7 +114,7 @@ def fit(
         raise ProblemError(f"{present.sum()} observations are too few for {len(limits)} parameters")
     values = problem.parameter_values[limits.index].to_numpy()
     scale = Scale((values > 0) & (limits["lower"].to_numpy() >= 0), np.where(values != 0, np.abs(values), 1.0))
-    with located(problem._origin):
+    with located(origin_of(problem)):
         predictor = Predictor(problem, observe, list(limits.index), controls, times[-1])
 
         def predict(values: Array) -> tuple[Array, Array]:
@@ -138,7 +138,7 @@ def fit(
 
 def _limits(problem: Problem, names: Sequence[str], bounds: Mapping[str, tuple[float, float]]) -> pd.DataFrame:
     """The range of each estimated parameter; one that starts positive stays positive."""
-    values, rows = problem._equations.values, {}
+    values, rows = equations_of(problem).values, {}
     given = {plain(name): pair for name, pair in bounds.items()}
     for name in map(plain, names):
         if name not in values:

@@ -13,7 +13,7 @@ from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array, Compiled, column
 from epicontrol._problem.expand import resolve_alone
 from epicontrol._problem.parser import Node, number, parse, walk
-from epicontrol._problem.problem import Problem
+from epicontrol._problem.problem import Problem, equations_of
 from epicontrol._simulation.integrator import Integrator
 from epicontrol._simulation.moving_jumps import regimes
 from epicontrol._simulation.policy import Policy, piece_at
@@ -48,19 +48,23 @@ class _SensitiveRun(Run):
         speeds = self.model.schedule.speeds_at(edge)
         if not speeds.any() or piece + 2 == len(self.edges):
             return result.end
-        sides = self._points(np.full(2, edge), np.array([piece, piece + 1]), np.tile(values, (2, 1)))
+        sides = self.points_of(np.full(2, edge), np.array([piece, piece + 1]), np.tile(values, (2, 1)))
         # Where coinciding jumps act on one another the prediction has a corner; this is the mean of its slopes.
         jump = [(self._gain(sides, change) - self._gain(sides, -change)) / 2 for change in np.eye(speeds.shape[1])]
         return result.end._replace(values=values + np.pad(np.ravel(jump), (len(jump[0]), 0)))
 
     def _gain(self, sides: Points, change: Array) -> Array:
         """What the states and integrals gain at a jump, per unit of this change of the parameters."""
-        rates = np.hstack(self.model.instant(*sides)[:2])
+        rates = self._rates(sides)
         gain = np.zeros(rates.shape[1])
         for regime in regimes(self.model, sides.t[0, 0], change, sides.u):
-            own = np.hstack(self.model.instant.once(sides.t[0], sides.x[0], regime.controls, regime.constants)[:2])
+            own = self._rates(Points(sides.t[0], sides.x[0], regime.controls, regime.constants))[0]
             gain += (own - rates[regime.side]) * (regime.stop - regime.start)
         return gain
+
+    def _rates(self, points: Points) -> Array:
+        instant = self.model.at(*points)
+        return np.hstack([instant.rates, instant.integrands])
 
 
 class Predictor:
@@ -74,7 +78,7 @@ class Predictor:
         self._moves_jumps = self._model.schedule.moves
 
     def _compile(self, problem: Problem) -> None:
-        equations, terms = problem._equations, {}
+        equations, terms = equations_of(problem), {}
         for name, text in self.observe.items():
             with located(f"observe: {name}"):
                 node = resolve_alone(equations, text, overall=is_incidence(text))
@@ -109,6 +113,6 @@ class Predictor:
         size = count + self._model.integrands.numel()
         # Integrals and their derivatives count from the start of the reporting interval.
         now = (now - before * np.resize(np.arange(size) >= count, now.shape[1])).reshape(len(times), -1)
-        points = run._points(times, piece_at(run.edges, times), now)
+        points = run.points_of(times, piece_at(run.edges, times), now)
         observed, derivative = self._observed(*points, now[:, count:size], now[:, size:])
         return observed, derivative.reshape(*observed.shape, len(values))

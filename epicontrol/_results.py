@@ -1,0 +1,17 @@
+"""What the command line reads of a result, beyond its public attributes."""
+
+from typing import Any
+
+
+def summary_of(result: Any) -> dict[str, Any]:
+    """Its findings, for a JSON document."""
+    return dict(result._summary())
+
+
+def overview_of(trajectory: Any) -> Any:
+    """A run's cost, terms and check, as a table of quantities and values."""
+    return trajectory._overview()
+
+
+def captioned_tables(reproduction: Any) -> dict[str, Any]:
+    return {reproduction._captions[name]: table for name, table in reproduction.tables.items()}
