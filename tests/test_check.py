@@ -76,7 +76,7 @@ def test_controls_that_only_help_together():
 
 
 def test_the_residual_of_a_policy_that_could_not_be_improved(monkeypatch):
-    monkeypatch.setattr("epicontrol._control.disputes._improved", lambda *_: None)
+    monkeypatch.setattr("epicontrol._control.search.disputes._improved", lambda *_: None)
     problem = fault("concave_effort").replace(minimize={"cost": "1 + final(x)"})
     with pytest.warns(ec.EpicontrolWarning, match="minimum principle disputes"):
         solution = ec.solve(problem)

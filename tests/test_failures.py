@@ -8,9 +8,9 @@ import pytest
 from helpers import regulator, sir
 
 import epicontrol as ec
-from epicontrol._control import search
-from epicontrol._control.ipopt import Setback
-from epicontrol._control.iterate import Iterate
+from epicontrol._control.failures import AttemptFailed
+from epicontrol._control.refinement.method import Collocation
+from epicontrol._control.transcription.iterate import Iterate
 
 
 def test_an_impossible_cap_gives_the_lowest_peak():
@@ -78,8 +78,8 @@ def test_bad_options(options):
 def test_the_check_catches_a_policy_that_is_not_the_optimisers(monkeypatch):
     honest = Iterate.policy
 
-    def tampered(self, model):
-        policy = honest(self, model)
+    def tampered(self):
+        policy = honest(self)
         policy.coefficients[:, 0] += 0.01
         return policy
 
@@ -91,16 +91,16 @@ def test_the_check_catches_a_policy_that_is_not_the_optimisers(monkeypatch):
 @pytest.mark.parametrize("failures", [1, 2, 3])
 def test_every_fallback_reaches_the_same_optimum(monkeypatch, failures):
     problem = sir(constraints={"cap": "I <= 0.05"})
-    expected, honest, seen = ec.solve(problem).cost, search.sketch, []
+    expected, honest, seen = ec.solve(problem).cost, Collocation.coarse_optimum, []
 
-    def failing(task, *arguments):
-        if not any(task is other for other in seen):
-            seen.append(task)
+    def failing(method, *arguments):
+        if not any(method is other for other in seen):
+            seen.append(method)
         if len(seen) <= failures:
-            raise Setback("forced")
-        return honest(task, *arguments)
+            raise AttemptFailed("forced")
+        return honest(method, *arguments)
 
-    monkeypatch.setattr(search, "sketch", failing)
+    monkeypatch.setattr(Collocation, "coarse_optimum", failing)
     assert ec.solve(problem).cost == pytest.approx(expected, rel=5e-6)
     assert len(seen) == failures + 1
 

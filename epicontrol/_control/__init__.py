@@ -1,1 +1,4 @@
-"""Optimal control by Radau collocation. `optimise.py` holds the steps of the method."""
+"""Optimal control. `optimise.py` shows the method, and each of its steps is a folder.
+
+Imports run down this list: search, refinement, transcription, verification, preparation.
+"""

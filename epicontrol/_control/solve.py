@@ -1,19 +1,17 @@
 """`solve`: a verified optimum, or an error that says what to change."""
 
-import math
 import numbers
-import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
-from epicontrol._control.ipopt import Settings
-from epicontrol._control.optima import find_optima
-from epicontrol._control.solution import Solution, solution_from
+from epicontrol._control.optimise import find_optima
+from epicontrol._control.settings import Settings, make_settings
+from epicontrol._control.verification.solution import Solution, solution_from
 from epicontrol._errors import EpicontrolWarning, ProblemError, located
 from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
+
+_MOST_STARTS = 1000  # each is a solve of its own
 
 
 def solve(
@@ -28,11 +26,59 @@ def solve(
     ipopt: Mapping[str, Any] | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Solution:
-    """Find the optimal controls, verified to the relative `tolerance`, within `time_limit` seconds.
+    """Find the optimal controls, and verify them by an independent simulation.
 
-    `starts` asks for that many starting policies. For experts: `guess` is a starting policy in any form that
-    `simulate` takes, `mesh` the first mesh (a number of intervals, or their edges), `degree` that of the
-    polynomials, and `ipopt` options for IPOPT. `progress` is called with a line of text at each step.
+    No scaling, mesh or guess is needed. The optimum is local, but it is sought from each valley in the cost of
+    constant policies, and followed further where the minimum principle disputes it.
+
+    Parameters
+    ----------
+    problem : Problem
+        It needs `controls`, and `minimize` or `maximize`.
+    tolerance : float, default 1e-6
+        The relative accuracy of the cost and the constraints, from 1e-10 to 0.1. Near an optimum the cost is flat,
+        so the controls are accurate to about its square root.
+    time_limit : float, optional
+        Seconds after which to give up. If an optimum is verified by then and `starts` is 1, it is returned.
+    starts : int, default 1
+        Above 1, further initial guesses are tried, up to 1000, and a warning lists the different optima they reach.
+    guess : mapping or Trajectory, optional
+        The initial guess, in any form that `simulate` takes as `controls`.
+    mesh : int or sequence of float, optional
+        The first mesh, as a number of equal intervals or as their edges. It is refined as needed.
+    degree : int, default 5
+        Of the states' polynomials on each interval, from 1 to 9.
+    ipopt : mapping, optional
+        Options for IPOPT, such as ``{"max_iter": 1000}``.
+    progress : callable, optional
+        Called with a line of text at each step, as `print` can be.
+
+    Returns
+    -------
+    Solution
+        The policy and its simulated run, with the check, costates, shadow prices and sensitivities.
+
+    Raises
+    ------
+    ProblemError
+        For bad input, a model that breaks down, or what cannot be optimised soundly: a peak that is pushed up, or a
+        condition on states or controls that changes during the run.
+    InfeasibleError
+        If a constraint cannot be met. The message gives the best value that it can reach.
+    SolveError
+        If no optimum was verified. The message says what to change.
+
+    Warns
+    -----
+    EpicontrolWarning
+        For each of the solution's `warnings`.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> solution = ec.solve(ec.load("lockdown_budget"))
+    >>> round(solution.cost, 4), [round(time, 1) for time in solution.switching_times["u"]]
+    (0.5949, [14.2, 34.2])
     """
     require_problem(problem)
     settings = make_settings(tolerance, time_limit, mesh=mesh, degree=degree, ipopt=ipopt, progress=progress)
@@ -45,35 +91,10 @@ def solve(
 def solve_quietly(problem: Problem, settings: Settings, starts: int = 1, guess: Any = None) -> Solution:
     require_solvable(problem)
     with located(origin_of(problem)):
+        if not isinstance(starts, numbers.Integral) or not 1 <= starts <= _MOST_STARTS:
+            raise ProblemError(f"starts must be a whole number from 1 to {_MOST_STARTS}, not {starts!r}")
         optima = find_optima(equations_of(problem), settings, starts, guess)
     return solution_from(problem, optima, settings.tolerance, report_all=starts > 1)
-
-
-def make_settings(
-    tolerance: float,
-    time_limit: float | None,
-    *,
-    mesh: Any = None,
-    degree: int = 5,
-    ipopt: Mapping[str, Any] | None = None,
-    progress: Callable[[str], None] | None = None,
-) -> Settings:
-    if not (isinstance(tolerance, numbers.Real) and 1e-10 <= float(tolerance) <= 0.1):
-        raise ProblemError(f"tolerance must lie between 1e-10 and 0.1, not {tolerance!r}")
-    if time_limit is not None and not (isinstance(time_limit, numbers.Real) and float(time_limit) > 0):
-        raise ProblemError(f"time_limit must be a positive number of seconds, not {time_limit!r}")
-    if degree not in range(1, 10):
-        raise ProblemError(f"degree must be a whole number from 1 to 9, not {degree!r}")
-    deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
-    return Settings(tolerance, int(degree), _checked_mesh(mesh), ipopt or {}, deadline, progress or (lambda _: None))
-
-
-def _checked_mesh(mesh: Any) -> Any:
-    if mesh is None or isinstance(mesh, numbers.Integral) and 0 < int(mesh) <= 100_000:
-        return mesh and int(mesh)
-    if np.ndim(mesh) == 1 and np.asarray(mesh).dtype.kind in "iuf" and (np.diff(mesh) > 0).all():
-        return np.asarray(mesh, float)
-    raise ProblemError("mesh must be a number of intervals from 1 to 100,000, or their increasing edges")
 
 
 def require_solvable(problem: Problem) -> None:

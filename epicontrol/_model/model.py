@@ -82,6 +82,7 @@ class Model:
         self.path = self._constraints(at_every_instant=True)
         self.overall = self._constraints(at_every_instant=False)
         self.integrands, self.finals, self.peaks, self.totals = symbols.totals()
+        self.path_and_peaks = column([self.path.excess, self.peaks])
         self.kinks = column(symbols.kinks)
         self.state_conditions = column(symbols.state_conditions)
         self.constants = symbols.constants()
@@ -167,7 +168,7 @@ class Model:
     @cached_property
     def binds_at_instants(self) -> Array:
         """[instant of the schedule, path constraint or peak]: whether it reads there as on neither side."""
-        schedule, values = self.schedule, column([self.path.excess, self.peaks])
+        schedule, values = self.schedule, self.path_and_peaks
         found = np.zeros((len(schedule.instants), values.numel()), bool)
         if not found.size:
             return found

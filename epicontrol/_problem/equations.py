@@ -1,6 +1,7 @@
 """A problem written out: one checked expression tree for each element of each entry."""
 
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import NamedTuple
 
 from epicontrol._problem.parser import Node
@@ -28,12 +29,21 @@ class Transfer(NamedTuple):
     flux: Node
 
 
+class Role(Enum):
+    """Why a constraint is there."""
+
+    STATED = auto()
+    NONNEGATIVE = auto()  # keeps a compartment from being drained
+    SLACK = auto()  # defines the slack control of the same name
+
+
 class Constraint(NamedTuple):
     quantity: Node
     relation: str
     bound: Node
     at_every_instant: bool
     text: str
+    role: Role = Role.STATED
 
 
 @dataclass(frozen=True)

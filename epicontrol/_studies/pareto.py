@@ -11,9 +11,10 @@ import pandas as pd
 
 from epicontrol import _limits as limits
 from epicontrol._arguments import name_list, whole_number
-from epicontrol._control.optima import find_optima
-from epicontrol._control.solve import make_settings, require_solvable
-from epicontrol._control.survey import Survey
+from epicontrol._control.optimise import find_optima
+from epicontrol._control.preparation.scan import Scan
+from epicontrol._control.settings import make_settings
+from epicontrol._control.solve import require_solvable
 from epicontrol._errors import ProblemError, located
 from epicontrol._folder.names import point_files
 from epicontrol._model.model import Model
@@ -130,7 +131,7 @@ def _parts(problem: Problem, first: Sequence[str] | str | None, second: Sequence
 def _rough_ranges(problem: Problem, parts: list[list[str]], tolerance: float) -> Array:
     """How far each part varies over constant policies."""
     with located(origin_of(problem)):
-        runs = Survey(Model(equations_of(problem)), make_settings(tolerance, None)).runs
+        runs = Scan(Model(equations_of(problem)), make_settings(tolerance, None)).runs
     terms = pd.DataFrame([run.outcome.terms for run in runs], columns=list(equations_of(problem).terms))
     return np.array([np.ptp(terms[part].sum(axis=1).to_numpy()) or 1.0 for part in parts])
 

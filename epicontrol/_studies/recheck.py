@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol._control.check import breaches, enlarged, own_sizes
 from epicontrol._errors import ModelError
-from epicontrol._model.pointwise import Array
 from epicontrol._problem.problem import equations_of
 from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.replay import bound_violations
 from epicontrol._simulation.run import Run
 from epicontrol._simulation.trajectory import Trajectory, policy_of, run_of
+from epicontrol._simulation.violations import ConstraintSizes, own_sizes, violations
 from epicontrol._studies.robust import RobustSolution
 
 _ROUNDING = 1e-9  # relative; what rounding may do to a control or a time
@@ -50,14 +49,14 @@ def _other_choices(run: Run) -> str | None:
 
 
 def _broken_constraint(run: Run, allowed: float) -> str | None:
-    broken = [breach.name for breach in breaches(run, _sizes(run)) if breach.excess > allowed]
+    broken = [each.name for each in violations(run, _sizes(run)) if each.excess > allowed]
     return f"the policy breaks the constraint '{broken[0]}'" if broken else None
 
 
-def _sizes(run: Run) -> tuple[Array, Array]:
+def _sizes(run: Run) -> ConstraintSizes:
     """As in a solve, a constraint whose bound is zero takes its size from other policies too."""
     model, sizes = run.model, own_sizes(run)
     for values in (model.off, np.where(np.isfinite(model.upper), model.upper, model.off)):
         with suppress(ModelError):
-            sizes = enlarged(sizes, Run(run.integrator, Policy.constant(model, values, run.policy.end)))
+            sizes = sizes.enlarged(Run(run.integrator, Policy.constant(model, values, run.policy.end)))
     return sizes

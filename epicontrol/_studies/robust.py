@@ -8,10 +8,11 @@ from typing import Any
 import pandas as pd
 
 from epicontrol import _limits as limits
-from epicontrol._control.caveats import dispute
-from epicontrol._control.check import Check
-from epicontrol._control.optima import find_optima
-from epicontrol._control.solve import make_settings, require_solvable
+from epicontrol._control.optimise import find_optima
+from epicontrol._control.settings import make_settings
+from epicontrol._control.solve import require_solvable
+from epicontrol._control.verification.caveats import dispute
+from epicontrol._control.verification.check import Check, check_rows
 from epicontrol._errors import EpicontrolWarning, ProblemError, located, unknown
 from epicontrol._problem.equations import Equations
 from epicontrol._problem.evaluate import to_number
@@ -52,7 +53,7 @@ class RobustSolution(Trajectory):
         return super()._record() | {"kind": "robust", "samples": self.samples.to_dict("list")}
 
     def _overview(self) -> pd.DataFrame:
-        overview = pd.concat([super()._overview(), self.check._rows()], ignore_index=True)
+        overview = pd.concat([super()._overview(), check_rows(self.check)], ignore_index=True)
         overview.loc[0, "quantity"] = f"{self.objective} cost of {len(self.samples)} samples"
         return overview
 

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from epicontrol._control.check import breaches, own_sizes
 from epicontrol._errors import EpicontrolWarning, located, unknown
 from epicontrol._model.model import Model
 from epicontrol._problem.groups import base_name
 from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
 from epicontrol._simulation.replay import bound_violations
 from epicontrol._simulation.trajectory import Trajectory, policy_as_given, run_of, simulated
+from epicontrol._simulation.violations import own_sizes, violations
 from epicontrol._tables.cells import readings
 from epicontrol._tables.reader import read_table
 from epicontrol._tables.table import Table
@@ -112,8 +112,8 @@ def _simulated(problem: Problem, controls: Any) -> Trajectory:
 
 def _compliance(trajectory: Trajectory) -> dict[str, Any]:
     run = run_of(trajectory)
-    found = breaches(run, own_sizes(run))
-    excess = {f"excess: {breach.name}": float(breach.excess) for breach in found}
+    found = violations(run, own_sizes(run))
+    excess = {f"excess: {each.name}": float(each.excess) for each in found}
     broken = {f"excess: control {each.control}": each.excess for each in bound_violations(run.model, run.policy)}
     return excess | broken | {"feasible": not broken and all(value <= _MET for value in excess.values())}
 

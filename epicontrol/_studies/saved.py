@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from epicontrol._control.check import Check
-from epicontrol._control.solution import restored_solution
+from epicontrol._control.verification.check import Check
+from epicontrol._control.verification.solution import restored_solution
 from epicontrol._errors import ProblemError, located
 from epicontrol._folder.saving import recover
 from epicontrol._problem.digest import digest

@@ -10,7 +10,8 @@ import pandas as pd
 
 from epicontrol import _limits as limits
 from epicontrol._arguments import name_list
-from epicontrol._control.solve import make_settings, require_solvable
+from epicontrol._control.settings import make_settings
+from epicontrol._control.solve import require_solvable
 from epicontrol._errors import ProblemError, located, unknown
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.groups import base_name

@@ -11,7 +11,8 @@ import pandas as pd
 
 from epicontrol import _limits as limits
 from epicontrol._arguments import is_sequence, name_list
-from epicontrol._control.solve import make_settings, require_solvable, solve_quietly
+from epicontrol._control.settings import make_settings
+from epicontrol._control.solve import require_solvable, solve_quietly
 from epicontrol._errors import ProblemError, located, unknown
 from epicontrol._folder.names import FILES, JOURNAL
 from epicontrol._folder.saving import require_room, staged

@@ -1,0 +1,39 @@
+"""The ways in which an attempt at an optimum can fail."""
+
+from epicontrol._errors import SolveError
+
+
+class OutOfTime(SolveError):
+    """The caller's time limit has passed, which ends all attempts."""
+
+
+class AttemptFailed(Exception):
+    """One attempt has failed; another guess or method may succeed."""
+
+
+class NlpFailed(AttemptFailed):
+    """IPOPT stopped without converging."""
+
+
+class NlpInfeasible(NlpFailed):
+    """It reached a point that breaks the constraints and from which they cannot be approached."""
+
+
+class NotANumber(NlpFailed):
+    """A function or a derivative was NaN or infinite."""
+
+
+class Unbounded(NlpFailed):
+    """The cost improves without limit."""
+
+
+class TooMuchWork(AttemptFailed):
+    """The mesh, or the iterations spent on it, outgrew their budget."""
+
+
+class NotConverged(AttemptFailed):
+    """Refinement did not lead to a policy that passes the check."""
+
+
+class OnlyLocal(AttemptFailed):
+    """A policy that was already at hand costs less than the optimum found."""

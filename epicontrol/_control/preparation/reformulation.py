@@ -1,0 +1,77 @@
+"""The model as the optimiser sees it: with slacks in place of kinks, and with the constraints that flows imply."""
+
+import copy
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from epicontrol._control.preparation.slacks import unused_name, with_slacks
+from epicontrol._errors import ProblemError
+from epicontrol._model.model import Model
+from epicontrol._model.pointwise import Array
+from epicontrol._problem.equations import Constraint, Equations, Role
+from epicontrol._problem.parser import number, reference
+from epicontrol._simulation.integrator import Integrator
+from epicontrol._simulation.policy import Policy
+
+
+def reformulated(equations: Equations, relaxed: bool = False) -> Model:
+    """The model with slacks, and with `state >= 0` for each compartment that a flow could drain.
+
+    If `relaxed`, kinks in the dynamics get slacks too.
+    """
+    model = Model(with_slacks(equations, in_dynamics=relaxed))
+    _require_sound_peaks(model)
+    stated = model.equations.constraints
+    implied = {
+        unused_name(name, stated): Constraint(reference(name), ">=", number(0), True, f"{name} >= 0", Role.NONNEGATIVE)
+        for name, can_drain in zip(model.states, model.compartments & ~model.positive)
+        if can_drain
+    }
+    return Model(replace(model.equations, constraints=implied | stated)) if implied else model
+
+
+def _require_sound_peaks(model: Model) -> None:
+    # A peak is the least bound on its argument, which the optimiser finds only if nothing gains from a higher one.
+    slopes = model.outer_gradient(1.0)[:, model.totals.numel() - model.peaks.numel() :]
+    entries = ["the objective"] * model.objectives.numel() + [f"constraints.{name}" for name in model.overall.names]
+    for entry, slope, equal in zip(entries, slopes, [False] * model.objectives.numel() + list(model.overall.equal)):
+        if (slope < 0).any() or equal and slope.any():
+            raise ProblemError(f"{entry}: a peak can be pushed down or capped, but not pushed up or fixed")
+
+
+def slack_rows(model: Model) -> dict[int, int]:
+    """For the place of each slack control, that of its path constraint."""
+    constraints = model.equations.constraints
+    rows = {name: row for row, name in enumerate(model.path.names) if constraints[name].role is Role.SLACK}
+    return {place: rows[name] for place, name in enumerate(model.controls) if name in rows}
+
+
+def slacks(model: Model) -> Array:
+    """Which controls are slacks."""
+    return np.isin(np.arange(len(model.controls)), list(slack_rows(model)))
+
+
+def has_unbounded_control(model: Model) -> bool:
+    return not np.isfinite(model.upper - model.lower)[~slacks(model)].all()
+
+
+def true_integrator(model: Model) -> Integrator:
+    """An integrator that puts each slack at its tight value, and so simulates the problem as it was written."""
+    true = copy.copy(model)
+    true.rate, true.integrands = with_tight_slacks(model, [model.rate, model.integrands], model.path.excess)
+    return Integrator(true)
+
+
+def with_tight_slacks(model: Model, expressions: list[ca.SX], excess: ca.SX) -> list[ca.SX]:
+    """`excess` is that of the path constraints, in the same symbols as the expressions."""
+    for place, row in reversed(slack_rows(model).items()):
+        slack = model.u[place]
+        expressions = ca.substitute(expressions, [slack], [ca.fmax(ca.substitute(excess[row], slack, 0), 0)])
+    return expressions
+
+
+def without_slacks(model: Model, policy: Policy) -> Policy:
+    own = ~slacks(model)
+    return Policy(policy.edges, policy.coefficients[:, :, own], policy.lower[own], policy.upper[own])

@@ -1,0 +1,55 @@
+"""The part of a model that the optimiser sees, in scaled coordinates."""
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from epicontrol._control.preparation.coordinates import Coordinates, chains_of_transmission
+from epicontrol._control.preparation.scales import Scales
+from epicontrol._model.pointwise import Array, column, involves, used_by
+
+
+class System:
+    """Expressions of the time, the coordinates `y`, the controls and the model's constants.
+
+    States on which nothing depends are left out. A peak is a variable that bounds its argument at every instant, so
+    `path` has the excess of each path constraint, followed by the argument of each peak.
+    """
+
+    def __init__(self, scales: Scales, use_logarithms: bool) -> None:
+        self.scales, self.model = scales, scales.model
+        model = self.model
+        self.kept = np.flatnonzero(model.relevant) if model.relevant.any() else np.arange(len(model.states))
+        chains = chains_of_transmission(scales, self.kept)
+        chained = np.isin(np.arange(len(self.kept)), np.concatenate([[], *(chain.members for chain in chains)]))
+        sizes = np.where(chained & use_logarithms, scales.uncontrolled_states[self.kept], scales.states[self.kept])
+        self.coordinates = Coordinates(sizes, chains if use_logarithms else [])
+        self.positive = scales.positive[self.kept]
+        # Without logarithms, a bound keeps the optimiser from curing an outbreak with negative infections.
+        self.nonnegative = chained & (not use_logarithms)
+        self.y = self.coordinates.symbols
+        states = ca.SX.zeros(len(model.states))
+        states[self.kept.tolist()] = self.coordinates.states
+        parts = [model.rate[self.kept.tolist()], model.integrands, model.finals, model.path_and_peaks]
+        rate, self.integrands, self.finals, self.path = ca.substitute(parts, [model.x], [states])
+        self.rate = self.coordinates.rates(rate, model.schedule.horizon)
+        self.inputs = [model.t, self.y, model.u, model.constants]
+        self.is_mixed = involves(self.path, model.u)
+        self.is_timed = involves(self.path, column([model.t, model.constants]))
+        self.is_equality = np.concatenate([model.path.equal, np.zeros(model.peaks.numel(), bool)])
+
+    @cached_property
+    def is_linear(self) -> Array:
+        """The controls in which the Hamiltonian has no curvature: they are bang-bang or singular."""
+        everything = column([self.rate, self.integrands, self.path])
+        return np.array([not used_by(everything, u, order=2)[0] for u in ca.vertsplit(self.model.u)], bool)
+
+    @cached_property
+    def couplings(self) -> int:
+        """How many entries the Jacobian of the rates has."""
+        return int(ca.jacobian_sparsity(self.rate, self.y).nnz())
+
+    def path_levels(self, totals: Array) -> Array:
+        """What each entry of `path` must stay under: zero, or the peak among these totals."""
+        return np.pad(self.model.split_totals(totals).peaks, (len(self.model.path.names), 0))

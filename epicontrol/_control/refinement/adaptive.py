@@ -1,0 +1,118 @@
+"""The adaptive loop: estimate, check, refine and solve again, until a simulation confirms the solution."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from epicontrol._control.failures import AttemptFailed, NotConverged
+from epicontrol._control.refinement import arcs, refine
+from epicontrol._control.refinement.candidate import candidate_of
+from epicontrol._control.refinement.estimate import Estimate, estimate
+from epicontrol._control.refinement.hamiltonian import Hamiltonian
+from epicontrol._control.transcription.iterate import Iterate
+from epicontrol._control.transcription.mesh import Mesh, Shape
+from epicontrol._control.transcription.mesh_solver import MeshSolver
+from epicontrol._control.transcription.variables import reaches_safeguard
+from epicontrol._control.verification.check import Check, Optimum, Verifier, worst_error
+
+_ROUNDS = 25  # of refinement; a smooth problem needs two
+_PATIENCE, _PROGRESS = 3, 0.9  # within so many refinements, a failed check must fall to this share
+_ARC_ROUNDS = 3  # of seeking the arcs anew
+_EXPLORING_ROUNDS = 8  # of refining a stepwise solution
+_EXPLORING = 1e-7  # IPOPT's accuracy in those, and the loosest for a result
+_NLP_SHARE = 100  # IPOPT's accuracy is the tolerance over this, so that the mesh's error dominates
+_OUT_OF_SCALE = 0.1  # a cost that falls to this share of its scale was solved too loosely
+_VANISHED = 1e-9  # of the horizon: a free end time this early has no arcs left to solve for
+
+
+class _Converged(NamedTuple):
+    iterate: Iterate
+    errors: Estimate
+    optimum: Optimum
+
+
+class AdaptiveSolver:
+    def __init__(self, solver: MeshSolver, hamiltonian: Hamiltonian, verifier: Verifier) -> None:
+        self._solver, self._hamiltonian, self._verifier = solver, hamiltonian, verifier
+        self._system, self._settings, self._tolerance = solver.system, solver.settings, solver.settings.tolerance
+
+    def optimum_from(self, iterate: Iterate) -> Optimum:
+        """From a coarse solution to a verified one."""
+        is_raised = iterate.mesh.degree < self._settings.degree
+        has_arcs = iterate.mesh.is_seeking_arcs
+        if is_raised:
+            errors = estimate(self._hamiltonian, iterate)
+            mesh = refine.at_full_degree(iterate, errors, self._settings.degree, self._tolerance)
+            iterate = self._solve_precisely(mesh, iterate, errors.total)
+        return (self._converge_by_arcs(iterate) if has_arcs else self._converge(iterate, is_raised)).optimum
+
+    def _converge(self, iterate: Iterate, is_precise: bool = True) -> _Converged:
+        """Refine until the estimated errors are small and an independent simulation confirms it."""
+        refiner, failed = refine.Refiner(self._tolerance), list[Check]()
+        for _ in range(_ROUNDS):
+            errors = estimate(self._hamiltonian, iterate)
+            if is_precise and refiner.is_satisfied(iterate, errors):
+                check, optimum = self._verifier.verify(candidate_of(self._system, iterate, float(errors.gap.sum())))
+                if optimum:
+                    return _Converged(iterate, errors, optimum)
+                failed.append(check)
+                if len(failed) > _PATIENCE and not worst_error(check) < _PROGRESS * worst_error(failed[-1 - _PATIENCE]):
+                    break
+            mesh = refiner.next_mesh(iterate, errors, is_precise)
+            iterate, is_precise = self._solve_precisely(mesh, iterate, 1.0 if mesh.smoothing else errors.total), True
+        raise NotConverged(
+            f"the check still fails on a finer mesh ({failed[-1]})" if failed else "refining does not converge"
+        )
+
+    def _solve_precisely(self, mesh: Mesh, iterate: Iterate, distance: float = 1.0) -> Iterate:
+        """Solve in full, and again if an arc has vanished, a safeguard has acted, or the cost has left its scale."""
+        accuracy = min(self._tolerance / _NLP_SHARE, _EXPLORING)
+        for _ in range(_ROUNDS):
+            before, iterate = iterate, self._solver.solve(mesh, iterate, accuracy, distance)
+            collapsed = iterate.mesh.collapsed_arcs(mesh)
+            is_held_back = (reaches_safeguard(iterate) & ~reaches_safeguard(before) & self._system.positive).any()
+            is_in_scale = iterate.cost_size > _OUT_OF_SCALE * before.cost_size
+            has_vanished = mesh.edges[-1] < _VANISHED * self._system.model.schedule.horizon
+            if has_vanished or not collapsed.any() and not is_held_back and is_in_scale:
+                break
+            mesh = iterate.mesh.without(collapsed)
+        return iterate
+
+    def _converge_by_arcs(self, iterate: Iterate) -> _Converged:
+        """Find the arcs, optimise their switching times, and look again if the switching function disputes them."""
+        system, tolerance, best = self._system, self._tolerance, None
+        for _ in range(_ARC_ROUNDS):
+            iterate = self._explore(iterate)
+            try:
+                result = self._converge(self._solve_precisely(arcs.mesh_of_arcs(system, iterate), iterate))
+            except AttemptFailed as error:
+                self._settings.report(f"these arcs failed ({error})")
+                is_free = (arcs.arc_types(iterate) >= Shape.QUADRATIC).any(axis=1)
+                mesh = iterate.mesh.split(np.where(is_free, 2, 1))
+            else:
+                gain = best.optimum.run.objective - result.optimum.run.objective if best else np.inf
+                best, iterate = result if gain > 0 or best is None else best, result.iterate
+                disputed = refine.bang_gap(iterate, result.errors)
+                if disputed.sum() <= tolerance or abs(gain) <= tolerance * iterate.cost_size:
+                    return best
+                parts = refine.parts_for_sum(disputed, tolerance, refine.STEPWISE_ORDER)
+                mesh = arcs.released(system, iterate.mesh.split(parts))
+            iterate = self._solver.solve(mesh, iterate, _EXPLORING)
+        return self._converge_without_arcs(iterate, best)
+
+    def _converge_without_arcs(self, iterate: Iterate, best: _Converged | None) -> _Converged:
+        """Resolve the switches by refinement alone. Disputed arcs are kept if this does no better."""
+        free = np.where(iterate.mesh.shapes == Shape.CONSTANT, Shape.QUADRATIC, iterate.mesh.shapes)
+        result = self._converge(self._solve_precisely(replace(iterate.mesh, shapes=free), iterate))
+        margin = self._tolerance * result.iterate.cost_size
+        return best if best and best.optimum.run.objective <= result.optimum.run.objective + margin else result
+
+    def _explore(self, iterate: Iterate) -> Iterate:
+        """Refine a stepwise solution around its switches, and wherever it is still crude."""
+        for round_ in range(_EXPLORING_ROUNDS):
+            mesh = refine.around_switches(self._system, iterate, estimate(self._hamiltonian, iterate), round_)
+            if round_ and len(mesh) == len(iterate.mesh):
+                break
+            iterate = self._solver.solve(mesh, iterate, _EXPLORING)
+        return iterate

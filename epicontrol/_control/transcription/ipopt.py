@@ -1,0 +1,139 @@
+"""Running IPOPT on a Program, and believing it only when it has converged."""
+
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from epicontrol._control.failures import NlpFailed, NlpInfeasible, NotANumber, Unbounded
+from epicontrol._control.interrupts import deferred, is_interrupted
+from epicontrol._control.settings import Settings
+from epicontrol._control.transcription.program import Program
+from epicontrol._errors import ProblemError
+from epicontrol._model.pointwise import Array
+
+_IPOPT = {
+    "print_level": 0,
+    "sb": "yes",
+    "option_file_name": "",  # or a stray ipopt.opt in the working directory changes the result
+    "max_iter": 300,  # a scaled program that converges at all needs a tenth of this
+    "bound_relax_factor": 0.0,  # or controls come back just outside their bounds
+    "acceptable_constr_viol_tol": 1e-8,  # the default of 0.01 accepts a trajectory that is none
+    "acceptable_iter": 8,  # of 15 by default; rounding seldom lets it get further
+    "mumps_pivot_order": 6,  # QAMD: the program is banded but for a budget's dense row
+    "mumps_permuting_scaling": 0,  # it is scaled already
+    "mumps_scaling": 0,
+    "min_refinement_steps": 0,  # refine a step only when its residual calls for it
+    "mumps_mem_percent": 100,  # the default reserves ten times the estimate
+}
+_COLD = {"mu_init": 1e-3, "bound_push": 1e-3, "bound_frac": 1e-3}  # the defaults would throw a simulated guess away
+_PUSHES = ["bound_push", "bound_frac", "mult_bound_push", "slack_bound_push", "slack_bound_frac"]
+_NEAR = 5e-2  # in relative cost: from closer than this, the barrier need only fall
+_BARRIER_SHARE, _MOST_BARRIER = 1e-3, 1e-7  # a warm start's barrier: this share of its distance, up to that
+_ACCEPTABLE = 100  # times the accuracy, when rounding keeps IPOPT from reaching it
+_COMPLEMENTARITY = (
+    10  # times the accuracy. IPOPT scales `tol` where multipliers are large, but the barrier's bias is not
+)
+_WITHOUT_LIMIT = -1e12  # an objective below this, from about 100, has no minimum
+_AT_BOUND = 1e-2  # a scaled variable this close to a bound may be held by it
+_LONGEST = 1e9  # seconds; IPOPT takes no infinite limit
+_CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
+_FAILURES = {"Infeasible_Problem_Detected": NlpInfeasible, "Invalid_Number_Detected": NotANumber}
+_CASADI = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "inputs_check": False,  # or it warns on standard error when fixed variables leave more equations than unknowns
+    "no_nlp_grad": True,
+    "calc_lam_p": False,
+}
+
+
+class Answer(NamedTuple):
+    variables: Array
+    multipliers: Array  # by row number; the objective's is 1
+    objective: float
+    iterations: int
+
+
+class _StopOnInterrupt(ca.Callback):
+    """Called after each iteration. It asks for none of the iterate, which would have to be copied."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.construct("stop", {})
+
+    def get_n_in(self) -> int:
+        return int(ca.nlpsol_n_out())
+
+    def get_sparsity_in(self, place: int) -> ca.Sparsity:
+        return ca.Sparsity(0, 0)
+
+    def eval(self, arguments: Any) -> list[int]:
+        return [int(is_interrupted())]
+
+
+def run_ipopt(program: Program, settings: Settings, accuracy: float, distance: float | None) -> Answer:
+    """`distance` is how far a guess with multipliers is from the solution; None for a guess without.
+
+    After a failure it starts over with the other rule for the barrier, unless the constraints seem impossible.
+    """
+    try:
+        return _run(program, settings, accuracy, _COLD if distance is None else _warm(accuracy, distance))
+    except NlpFailed as failure:
+        if isinstance(failure, NlpInfeasible) and distance is None:
+            raise
+        return _run(program, settings, accuracy, _COLD | {"mu_strategy": "monotone" if distance else "adaptive"})
+
+
+def _warm(accuracy: float, distance: float) -> dict[str, Any]:
+    """Very near the solution the barrier can start almost at its end; further off, IPOPT should adapt it."""
+    barrier = float(np.clip(_BARRIER_SHARE * distance, accuracy / 10, _MOST_BARRIER))
+    return {
+        "warm_start_init_point": "yes",
+        "mu_strategy": "monotone" if distance < _NEAR else "adaptive",
+        "mu_init": barrier,
+        **{f"warm_start_{name}": barrier for name in _PUSHES},
+    }
+
+
+def _run(program: Program, settings: Settings, accuracy: float, start: dict[str, Any]) -> Answer:
+    functions, arguments = program.functions(), program.arguments()
+    options = _IPOPT | start | {"max_wall_time": min(settings.remaining(), _LONGEST)}
+    for prefix, factor in (("", 1), ("acceptable_", _ACCEPTABLE)):
+        options |= {f"{prefix}tol": factor * accuracy, f"{prefix}compl_inf_tol": factor * _COMPLEMENTARITY * accuracy}
+    options |= settings.ipopt
+    if "warm_start_init_point" in start:
+        arguments["lam_x0"] = _bound_multipliers(functions, arguments)
+    nlp, stop = functions.pop("nlp"), _StopOnInterrupt()
+    try:
+        solver = ca.nlpsol(
+            "solver", "ipopt", nlp, {**_CASADI, **functions, "iteration_callback": stop, "ipopt": options}
+        )
+    except RuntimeError as error:
+        if not settings.ipopt:
+            raise
+        raise ProblemError(f"ipopt: {str(error).strip().splitlines()[-1].rpartition(': ')[2]}") from None
+    with deferred():
+        result = solver(**arguments)
+    status = solver.stats()["return_status"]
+    settings.remaining()
+    settings.report(f"IPOPT: {status} after {solver.stats()['iter_count']} iterations")
+    if status == "Diverging_Iterates" and float(result["f"]) < _WITHOUT_LIMIT:
+        raise Unbounded("the cost improves without limit")
+    if status not in _CONVERGED:
+        raise _FAILURES.get(status, NlpFailed)(f"IPOPT stopped with {status}")
+    return Answer(
+        result["x"].full().ravel(),
+        np.append(1.0, result["lam_g"].full()),
+        float(result["f"]),
+        solver.stats()["iter_count"],
+    )
+
+
+def _bound_multipliers(functions: dict[str, ca.Function], arguments: dict[str, Array]) -> Array:
+    """What the bounds must carry for the guess to be stationary."""
+    guess = ca.DM(arguments["x0"])
+    slope = functions["grad_f"](guess, [])[1] + functions["jac_g"](guess, [])[1].T @ ca.DM(arguments["lam_g0"])
+    force = -np.nan_to_num(slope.full().ravel())
+    distance = np.where(force > 0, arguments["ubx"] - arguments["x0"], arguments["x0"] - arguments["lbx"])
+    return np.where(distance < _AT_BOUND, force, 0.0)

@@ -1,0 +1,95 @@
+"""The check of a candidate: simulating its policy with an integrator that knows nothing of how it was found."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from epicontrol._control.preparation.reformulation import without_slacks
+from epicontrol._control.preparation.scan import Scan
+from epicontrol._control.verification.candidate import Candidate
+from epicontrol._errors import ModelError
+from epicontrol._simulation.policy import Policy
+from epicontrol._simulation.run import Run
+from epicontrol._simulation.violations import worst_violation
+
+
+@dataclass(frozen=True)
+class Check:
+    """The evidence behind a solution, found as its `check`. All three figures are relative.
+
+    Attributes
+    ----------
+    cost_error : float
+        The gap between the optimiser's cost and that of an independent simulation of the returned controls. It is at
+        most the tolerance.
+    constraint_violation : float
+        The worst excess over any constraint in that simulation, relative to its bound. It is at most the tolerance.
+    optimality : float
+        The residual of the minimum principle: the integral of H(u) - min H, over the cost. It overstates the loss on
+        singular arcs and where a constraint is just touched, so it may stay above the tolerance.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> check = ec.solve(ec.load("sir")).check
+    >>> check.cost_error <= 1e-6, check.constraint_violation
+    (True, 0.0)
+    """
+
+    cost_error: float
+    constraint_violation: float
+    optimality: float
+
+    def __str__(self) -> str:
+        return ", ".join(f"{name.replace('_', ' ')} {value:.1e}" for name, value in vars(self).items())
+
+
+def worst_error(check: Check) -> float:
+    return max(check.cost_error, check.constraint_violation)
+
+
+def check_rows(check: Check) -> pd.DataFrame:
+    rows = [(f"check: {name.replace('_', ' ')}", float(f"{value:.2g}")) for name, value in vars(check).items()]
+    return pd.DataFrame(rows, columns=["quantity", "value"])
+
+
+class Optimum(NamedTuple):
+    """A candidate that has passed the check, with the run that it passed it in."""
+
+    candidate: Candidate
+    run: Run
+    check: Check
+    disputed: float = 0.0  # the part of the check's residual that only a jump to other values could gain
+
+    @property
+    def policy(self) -> Policy:
+        """Of the user's controls alone."""
+        return without_slacks(self.run.model, self.run.policy)
+
+
+class Verifier:
+    def __init__(self, scan: Scan, tolerance: float) -> None:
+        self._integrator, self._sizes, self._tolerance = scan.integrator, scan.scales.constraints, tolerance
+
+    def verify(self, candidate: Candidate) -> tuple[Check, Optimum | None]:
+        """The check, and the optimum if it passes."""
+        try:
+            run = Run(self._integrator, candidate.policy)
+        except ModelError:
+            return Check(np.inf, np.inf, candidate.residual), None
+        cost_error = np.nan_to_num(abs(run.objective - candidate.objective) / candidate.cost_size, nan=np.inf)
+        check = Check(float(cost_error), worst_violation(run, self._sizes.enlarged(run)), candidate.residual)
+        return check, Optimum(candidate, run, check) if worst_error(check) <= self._tolerance else None
+
+
+def require_valid_run(run: Run) -> None:
+    """Refuse an optimum that drains a compartment, or that rests on a jump the optimiser cannot see."""
+    run.require_nonnegative()
+    branches = run.model.compile(run.model.state_conditions)(*run.samples)[0]
+    if (branches != branches[0]).any():
+        raise ModelError(
+            "a condition on states or controls changes during the run, and the optimiser cannot see across such "
+            "a jump; write it with min, max or tanh in place of `if`"
+        )

@@ -1,0 +1,169 @@
+"""The result of `solve`."""
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epicontrol._control.preparation.reformulation import reformulated, slack_rows, true_integrator
+from epicontrol._control.verification.adjoint import Adjoint
+from epicontrol._control.verification.candidate import Multipliers
+from epicontrol._control.verification.caveats import caveats
+from epicontrol._control.verification.check import Check, Optimum, check_rows
+from epicontrol._control.verification.switches import switching_times
+from epicontrol._model.model import Model
+from epicontrol._problem.equations import Role
+from epicontrol._problem.problem import Problem, equations_of
+from epicontrol._simulation.policy import Policy
+from epicontrol._simulation.run import Run
+from epicontrol._simulation.trajectory import Trajectory
+
+_DISTINCT = 30  # times the tolerance: costs that differ by less are one optimum, reached twice
+
+
+@dataclass(frozen=True)
+class _Findings:
+    """What the solver knows of an optimum besides its policy."""
+
+    check: Check
+    shadow_prices: dict[str, float]
+    local_optima: list[float]
+    warnings: list[str]
+    tolerance: float
+    multipliers: Multipliers
+    policy: Policy  # with the slacks
+
+
+class Solution(Trajectory):
+    """An optimal trajectory, as `solve` and `load_result` return it.
+
+    Its states and cost are those of the independent simulation that verified it, and everything is in the problem's
+    own units. It has all the attributes and methods of a `Trajectory` too.
+
+    Attributes
+    ----------
+    check : Check
+        The evidence for it.
+    costates : pandas.DataFrame
+        d cost / d state over time.
+    shadow_prices : dict
+        d cost / d bound, by constraint. The bound is the constant side, or else the right one.
+    sensitivities : dict
+        d cost / d parameter.
+    switching_times : dict
+        For each control, when it jumps, reaches a bound or leaves one.
+    local_optima : list of float
+        The costs of the different optima that were reached, this one first.
+    warnings : list of str
+        What `solve` warned of: an outbreak pushed past the horizon, a control whose `off` looks wrong, an optimum
+        that may chatter, or rival optima.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> solution = ec.solve(ec.load("lockdown_budget"))
+    >>> round(solution.shadow_prices["budget"], 4), round(solution.sensitivities["beta"], 2)
+    (-0.0134, 1.17)
+    """
+
+    _label = "optimal"
+
+    def __init__(self, problem: Problem, policy: Policy, findings: _Findings, run: Run | None = None) -> None:
+        super().__init__(problem, policy, run)
+        self._findings = findings
+        self.check = findings.check
+        self.shadow_prices = findings.shadow_prices
+        self.local_optima = findings.local_optima
+        self.warnings = findings.warnings
+
+    @cached_property
+    def _adjoint(self) -> Adjoint:
+        policy, equations = self._findings.policy, equations_of(self.problem)
+        model = reformulated(equations)
+        if len(policy.lower) > len(model.controls):  # it was found with slacks in the dynamics
+            model = reformulated(equations, relaxed=True)
+        with_free_parameters = Model(model.equations, free=list(equations.values))
+        run = Run(true_integrator(model), policy)
+        return Adjoint(with_free_parameters, run, self._findings.multipliers, self._grid.to_numpy())
+
+    @cached_property
+    def costates(self) -> pd.DataFrame:
+        """What one more head in each state, at each time, adds to the optimal cost.
+
+        On an active state constraint they follow the direct-adjoining convention.
+        """
+        model = self._adjoint.model
+        return pd.DataFrame(model.sense * self._adjoint.costates + 0.0, index=self._grid, columns=model.states)
+
+    @cached_property
+    def sensitivities(self) -> dict[str, float]:
+        """d cost / d parameter, with the policy staying optimal and derived parameters following."""
+        model = self._adjoint.model
+        slopes = dict(zip(model.equations.values, (model.sense * self._adjoint.sensitivities + 0.0).tolist()))
+        return {name: slopes[name] for name in self.problem.parameter_values.index}
+
+    @cached_property
+    def switching_times(self) -> dict[str, list[float]]:
+        """For each control, when it jumps, reaches a bound or leaves one."""
+        return {name: switching_times(self._policy, j) for j, name in enumerate(equations_of(self.problem).controls)}
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        sensitivities = pd.Series(self.sensitivities, name="sensitivity", dtype=float).rename_axis("parameter")
+        return super()._tables() | {"costates": self.costates, "sensitivities": sensitivities.to_frame()}
+
+    def _summary(self) -> dict[str, Any]:
+        found = {key: getattr(self, key) for key in ("shadow_prices", "switching_times", "local_optima", "warnings")}
+        return super()._summary() | {"check": asdict(self.check), **found}
+
+    def _record(self) -> dict[str, Any]:
+        findings = self._findings
+        return super()._record() | {
+            "kind": "solution",
+            "tolerance": findings.tolerance,
+            "optimiser_policy": findings.policy.to_record(),
+            "multipliers": findings.multipliers._asdict(),
+        }
+
+    def _overview(self) -> pd.DataFrame:
+        rows = [(f"shadow price: {name}", price) for name, price in self.shadow_prices.items()]
+        prices = [pd.DataFrame(rows, columns=["quantity", "value"])] if rows else []
+        return pd.concat([super()._overview(), *prices, check_rows(self.check)], ignore_index=True)
+
+
+def solution_from(problem: Problem, optima: list[Optimum], tolerance: float, report_all: bool) -> Solution:
+    best = optima[0]
+    costs = distinct_costs(optima, tolerance)
+    notes = caveats(best, tolerance, problem.time_unit)
+    if report_all and len(costs) > 1:
+        listed = ", ".join(f"{cost:.6g}" for cost in costs)
+        notes.append(f"the starts reached {len(costs)} different local optima, with costs {listed}; this is the best")
+    findings = _Findings(
+        best.check, shadow_prices(best), costs, notes, tolerance, best.candidate.multipliers, best.run.policy
+    )
+    return Solution(problem, best.policy, findings, None if slack_rows(best.run.model) else best.run)
+
+
+def shadow_prices(optimum: Optimum) -> dict[str, float]:
+    model, multipliers = optimum.run.model, optimum.candidate.multipliers
+    masses = multipliers.masses.sum(axis=0)
+    prices = dict(zip(model.path.names, model.path.sign * masses[: len(model.path.names)]))
+    prices |= zip(model.overall.names, model.overall.sign * multipliers.overall)
+    stated = [name for name, constraint in model.equations.constraints.items() if constraint.role is Role.STATED]
+    return {name: float(-model.sense * prices[name]) for name in stated}
+
+
+def distinct_costs(optima: list[Optimum], tolerance: float) -> list[float]:
+    costs: list[float] = []
+    for cost in (optimum.run.model.sense * optimum.run.objective for optimum in optima):
+        if not costs or abs(cost - costs[-1]) > _DISTINCT * tolerance * abs(cost):
+            costs.append(cost)
+    return costs
+
+
+def restored_solution(problem: Problem, policy: Policy, content: dict[str, Any]) -> Solution:
+    multipliers = Multipliers(**{key: np.array(value, float) for key, value in content["multipliers"].items()})
+    found = {key: content[key] for key in ("shadow_prices", "local_optima", "warnings", "tolerance")}
+    found["policy"] = Policy.from_record(content["optimiser_policy"])
+    return Solution(problem, policy, _Findings(check=Check(**content["check"]), multipliers=multipliers, **found))
