@@ -149,3 +149,38 @@ def test_the_exception_of_a_callers_alarm_arrives(delay, capfd):
         signal.signal(signal.SIGALRM, earlier)
     assert capfd.readouterr().err == ""
     assert ec.solve(regulator()).cost == pytest.approx(np.tanh(2))
+
+
+@pytest.mark.parametrize(("horizon", "period", "level"), [(364, 7, 0.999), (3640, 7, 0.999), (365, 30, 0.999999)])
+def test_a_condition_that_holds_briefly_in_each_period(horizon, period, level):
+    rate = f"1 if sin(2 * pi * t / {period}) > {level} else 0"
+    total = ec.simulate(ec.Problem(horizon=horizon, states={"x": 0}, derivatives={"x": rate})).evaluate("final(x)")
+    assert total == pytest.approx(horizon // period * period / np.pi * np.arccos(level), rel=1e-7)
+
+
+def test_a_flux_that_stops_when_its_source_is_empty():
+    flows = {"doses": {"from": "S", "to": "V", "flux": "50 if S > 0 else 0"}}
+    run = ec.simulate(ec.Problem(horizon=100, states={"S": 1000, "V": 0}, flows=flows))
+    assert run.at([10, 100])["V"].tolist() == pytest.approx([500, 1000])
+
+
+@pytest.mark.parametrize("below_peak", [1e-3, 1e-4, 1e-6])
+def test_a_threshold_that_is_only_just_passed(below_peak):
+    # I = 1 - (t - 33.33)^2 / 1000 is above the cap for 2 w, by a parabola of area 4 w^3 / 3000.
+    problem = ec.Problem(
+        horizon=300, states={"I": "1 - 33.33^2 / 1000", "v": 0.06666}, derivatives={"I": "v", "v": -0.002}
+    )
+    run, cap, width = ec.simulate(problem), 1 - below_peak, np.sqrt(1000 * below_peak)
+    assert run.evaluate(f"integral(1 if I > {cap} else 0)") == pytest.approx(2 * width, rel=1e-4)
+    assert run.evaluate(f"integral(max(I - {cap}, 0))") == pytest.approx(4 * width**3 / 3000, rel=1e-4)
+
+
+def test_a_pulse_in_a_state():
+    rates = {"age": 1, "x": "exp(-pi * (age - 123.456)^2)"}
+    run = ec.simulate(ec.Problem(horizon=365, states={"age": 0, "x": 0}, derivatives=rates))
+    assert run.evaluate("final(x)") == pytest.approx(1)
+
+
+def test_a_negative_state_comes_back_from_a_trough():
+    problem = ec.Problem(horizon=200, states={"x": -1}, derivatives={"x": "(-1 if t < 100 else 1) * x"})
+    assert ec.simulate(problem).evaluate("final(x)") == pytest.approx(-1)

@@ -118,3 +118,15 @@ TWO_JUMPS = fault("two_jumps")
 def test_jumps_that_coincide(problem):
     found = ec.solve(problem).sensitivities
     assert found == pytest.approx({name: slope(problem, name, 5e-4) for name in "ab"}, rel=5e-3)
+
+
+def test_a_free_end_that_rests_on_a_jump():
+    # The end is at a, and the cost is 25 / a + a / 2.
+    problem = regulator(
+        horizon={"min": 1, "max": 10},
+        parameters={"a": 4},
+        states={"x": 0},
+        minimize={"cost": "integral(u^2 + (0.5 if t < a else 9))"},
+        constraints={"goal": "final(x) >= 5"},
+    )
+    assert ec.solve(problem).sensitivities["a"] == pytest.approx(0.5 - 25 / 16, rel=1e-4)

@@ -432,3 +432,11 @@ def test_reinfection_that_is_easier_than_a_first_infection_asks_for_a_state():
     with pytest.warns(ec.EpicontrolWarning, match="recovery leads to 'R'"):
         ec.r0(problem)
     assert ec.r0(problem, state={"S": 1}) == pytest.approx(2.5)
+
+
+@pytest.mark.parametrize("infectious", ["max(I, 0)", "abs(I)", "(I if I > 0 else 0)", "min(I, 0.5)"])
+def test_a_kink_at_zero_is_read_on_the_side_of_infection(infectious):
+    problem = sir(flows={"infection": {"from": "S", "to": "I", "rate": f"beta * {infectious}"}})
+    assert (ec.r0(problem), ec.threshold(problem, "beta")) == pytest.approx((2.5, 0.2))
+    treated = sir(flows={"cure": {"from": "I", "to": "R", "flux": f"0.3 * {infectious}"}})
+    assert ec.r0(treated) == pytest.approx(1)

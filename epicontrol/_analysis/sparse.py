@@ -10,6 +10,9 @@ from scipy.sparse.csgraph import dijkstra
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array
 
+# Enough to choose a branch; an entry below the second number is that trace times some rate, and so zero.
+_TRACE, _OF_TRACE = 1e-150, 1e-100
+
 
 class SparseMatrix:
     """A matrix of expressions, of which only the entries that can differ from zero are compiled."""
@@ -18,10 +21,17 @@ class SparseMatrix:
         self.shape = matrix.shape
         self.rows, self.columns = (np.array(part, int) for part in matrix.sparsity().get_triplet())
         self.entries = model.compile(matrix.nz[:])
+        self._one_sided = model.infected & bool(model.switching_surfaces.numel())
 
-    def __call__(self, *inputs: Any) -> Array:
-        """The dense matrix at each point, as [point, row, column]."""
-        (entries,) = self.entries(*inputs)
+    def __call__(self, t: Any, x: Array, u: Array, constants: Array) -> Array:
+        """The dense matrix at each point, as [point, row, column].
+
+        Where an infected state is zero, a kink or a condition is read on the side of infection, as in max(I, 0).
+        """
+        (entries,) = self.entries(t, x, u, constants)
+        if self._one_sided.any():
+            (beside,) = self.entries(t, np.where(self._one_sided & (x == 0), _TRACE, x), u, constants)
+            entries = np.where(np.isfinite(entries), np.where(np.abs(beside) < _OF_TRACE, 0, beside), entries)
         matrices = np.zeros((len(entries), *self.shape))
         matrices[:, self.rows, self.columns] = entries
         return matrices

@@ -23,6 +23,12 @@ _UNWATCHED = 1e300  # an absolute tolerance that turns error control off
 _UNWATCHED_STEPS = 2000  # over the piece, in place of that control
 _FIRST_TRY_STEPS = 12_000  # enough to follow a decay down to the least tolerance
 _ROUGH_RTOL, _ROUGH_ATOL = 1e-6, 1e-9  # of a pass that only finds the sizes of the values
+_ABSOLUTE_SHARES = 1e-3, 1e2  # of rtol times those sizes; a jump in a rate needs the second, as time has few digits
+_LEAST_CHANGE = 1e-3  # of what a value's first rate would add over the piece: it counts as at least that large
+_BDF_SHARE, _BDF_ATOL = 1e-6, 1e-100  # of rtol times the sizes, and the least that BDF can keep to
+_RATE_SAMPLES = 33  # over the piece, to find a size for values that start at zero
+_TINY, _CONTINUOUS = 1e-100, 1e-80  # a state this small changes no rate by more than that, unless it has a jump or root
+_LOG_RTOL = 1e-3  # times rtol, since a logarithm's absolute error is the state's relative one
 _LEAST_RTOL = 1e-13  # LSODA refuses to start near the rounding error
 
 
@@ -42,12 +48,12 @@ class Piece(NamedTuple):
 
 
 class Ode:
-    """dy/dt = `rate`. The first entries of `y` are states, one for each entry of `positive`; the rest are integrals."""
+    """dy/dt = `rate`. The first entries of `y` are states, one for each entry of `keeps_sign`; then come integrals."""
 
-    def __init__(self, time: ca.SX, y: ca.SX, settings: Sequence[ca.SX], rate: ca.SX, positive: Array) -> None:
+    def __init__(self, time: ca.SX, y: ca.SX, settings: Sequence[ca.SX], rate: ca.SX, keeps_sign: Array) -> None:
         self._inputs, self._y, self._rate = [time, y, *settings], y, rate
-        self._is_state = np.arange(y.numel()) < len(positive)
-        self._positive = np.pad(positive, (0, y.numel() - len(positive)))
+        self._is_state = np.arange(y.numel()) < len(keeps_sign)
+        self._keeps_sign = np.pad(keeps_sign, (0, y.numel() - len(keeps_sign)))
         self._plain = Compiled(self._inputs, [rate])
 
     @cached_property
@@ -95,35 +101,37 @@ class Ode:
     def _tolerances(self, start: Start, change: Array, sizes: Array, rtol: float) -> Array:
         states = start.values[self._is_state]
         smallest = np.abs(states[states != 0]).min(initial=1.0)
-        atol = _ATOL_SHARE * rtol * np.maximum(sizes, 1e-3 * np.nan_to_num(change, posinf=0))
+        atol = _ATOL_SHARE * rtol * np.maximum(sizes, _LEAST_CHANGE * np.nan_to_num(change, posinf=0))
         atol = np.where(atol > 0, atol, np.where(self._is_state, _ATOL_SHARE * rtol * smallest, _UNKNOWN_SIZE))
-        return np.where(self._positive & (start.values > 0), _LEAST_ATOL, np.maximum(atol, _LEAST_ATOL))
+        return np.where(self._keeps_sign & (start.values != 0), _LEAST_ATOL, np.maximum(atol, _LEAST_ATOL))
 
     def _second_try(
         self, rate: Rate, jacobian: Rate, start: Array, times: Array, steps: Steps, sizes: Array
     ) -> tuple[Course, Steps]:
         """Give up relative accuracy, which is out of reach where a value sets off abruptly from zero."""
-        changes = [np.abs(rate(t, start)) * times[-1] for t in np.linspace(0, times[-1], 33)]
-        scale = np.maximum(np.nan_to_num(np.max(changes, axis=0), posinf=0), sizes.max() + 1e-90)
+        changes = [np.abs(rate(t, start)) * times[-1] for t in np.linspace(0, times[-1], _RATE_SAMPLES)]
+        scale = np.maximum(np.nan_to_num(np.max(changes, axis=0), posinf=0), sizes.max() + _TINY / _ROUGH_ATOL)
         rough = Steps(_ROUGH_RTOL, np.where(self._is_state, _ROUGH_ATOL * scale, _UNWATCHED), steps.longest)
         if (first_pass := lsoda(rate, start, times, rough, jacobian)).is_done:
-            steps = steps._replace(
-                atol=np.maximum(steps.atol, 1e-3 * steps.rtol * np.abs(first_pass.values).max(axis=0))
-            )
+            reached = steps.rtol * np.abs(first_pass.values).max(axis=0)
+            steps, looser = (steps._replace(atol=np.maximum(steps.atol, share * reached)) for share in _ABSOLUTE_SHARES)
             # An integrand that hovers at zero is all rounding; then short steps stand in for its error control.
             unwatched = steps._replace(
                 atol=np.where(self._is_state, steps.atol, _UNWATCHED), longest=times[-1] / _UNWATCHED_STEPS
             )
-            for choice in (steps, unwatched):
+            for choice in (steps, looser, unwatched):
                 if (course := lsoda(rate, start, times, choice, jacobian)).is_done:
                     return course, choice
-        steps = steps._replace(atol=np.maximum(steps.atol, np.maximum(1e-6 * steps.rtol * sizes, 1e-100)))
+        steps = steps._replace(atol=np.maximum(steps.atol, np.maximum(_BDF_SHARE * steps.rtol * sizes, _BDF_ATOL)))
         return bdf(rate, start, times, steps, jacobian), steps
 
     def _in_logarithms(self, start: Start, times: Array, settings: Array, steps: Steps, plain: Course) -> Piece | None:
         """The piece again, if `plain` lost sight of a positive state. None if it did not, or if that is truly zero."""
-        lowest, floor = plain.values.min(axis=0), _RESOLVED * np.minimum(steps.atol, 1e100)
-        lost = self._positive & np.isfinite(start.logarithms) & (lowest < floor)
+        lowest, floor = plain.values.min(axis=0), _RESOLVED * np.where(self._is_state, steps.atol, 0)
+        lost = self._keeps_sign & np.isfinite(start.logarithms) & (lowest < floor)
+        for state in np.flatnonzero(lost).tolist():
+            row = (plain.values[:, state] < floor[state]).argmax()
+            lost[state] = self._fades_smoothly(state, times[row], plain.values[row], settings)
         # A logarithm cannot follow an abrupt inflow, beside which the little that was left counts for nothing.
         refilled = lost & (start.values < floor) & (plain.values.max(axis=0) > floor)
         for logged in [lost, lost & ~refilled][: 1 + refilled.any()]:
@@ -131,10 +139,16 @@ class Ode:
                 return piece
         return None
 
+    def _fades_smoothly(self, state: int, time: float, values: Array, settings: Array) -> bool:
+        """False for a state that is emptied in finite time, as by a flux of `50 if S > 0 else 0`."""
+        rate, is_own = _rate_of(self._plain, len(values), settings), np.arange(len(values)) == state
+        empty, nearly = (rate(time, np.where(is_own, level, values))[state] for level in (0.0, _TINY))
+        return bool(abs(nearly - empty) <= _CONTINUOUS + np.finfo(float).eps * abs(empty))
+
     def _with_logged(self, logged: Array, start: Start, times: Array, settings: Array, steps: Steps) -> Piece | None:
         rate = _rate_of(self._logarithmic, len(logged), np.concatenate([logged, settings]))
         steps = steps._replace(
-            rtol=np.where(logged, np.maximum(1e-3 * steps.rtol, _LEAST_RTOL), steps.rtol),
+            rtol=np.where(logged, np.maximum(_LOG_RTOL * steps.rtol, _LEAST_RTOL), steps.rtol),
             atol=np.where(logged, steps.rtol, steps.atol),
         )
         course = lsoda(rate, np.where(logged, start.logarithms, start.values), times, steps)

@@ -84,6 +84,7 @@ class Model:
         self.integrands, self.finals, self.peaks, self.totals = symbols.totals()
         self.path_and_peaks = column([self.path.excess, self.peaks])
         self.kinks = column(symbols.kinks)
+        self.switching_surfaces = column([*symbols.kinks, *symbols.thresholds])
         self.state_conditions = column(symbols.state_conditions)
         self.constants = symbols.constants()
         self.inputs = [self.t, self.x, self.u, self.constants]
@@ -194,8 +195,10 @@ class Model:
         return np.array([name in joined for name in self.states])
 
     @cached_property
-    def varies_in_time(self) -> bool:
-        return bool(involves(ca.vertcat(self.rate, self.integrands), self.t).any())
+    def can_pulse(self) -> bool:
+        """Whether the rates may change briefly with no warning, so that an integrator must keep its steps short."""
+        of_states = involves(column(self._symbols.pulse_arguments), column([self.x, self.u]))
+        return bool(of_states.any() or involves(ca.vertcat(self.rate, self.integrands), self.t).any())
 
     @cached_property
     def absent(self) -> Array:
@@ -227,6 +230,14 @@ class Model:
         while row.size and not found[needed := col[found[row]]].all():
             found[needed] = True
         return found & ~self.absent
+
+    @cached_property
+    def negative(self) -> Array:
+        """The states that start below zero and stay there, because their rate vanishes with them."""
+        found = np.zeros(len(self.states), bool)
+        for place in np.flatnonzero(self.x0 < 0).tolist():
+            found[place] = ca.substitute(self.rate[place], self.x[place], 0).is_zero()
+        return found
 
     @cached_property
     def positive(self) -> Array:

@@ -8,14 +8,14 @@ import casadi as ca
 import numpy as np
 
 from epicontrol import _limits as limits
-from epicontrol._errors import ProblemError
 from epicontrol._model.pointwise import Array, Compiled, column, involves
 from epicontrol._model.pulses import pulse_edges, sample_count
 from epicontrol._model.symbols import Symbols
+from epicontrol._model.time_events import Curve, sign_changes
 from epicontrol._problem.equations import Equations
 from epicontrol._problem.parser import Node
 
-_SCAN_POINTS = 20_001  # on which the sign changes of a condition are sought
+_SAME_TIME = 1e-12  # of the horizon: times this close differ only by rounding
 _SAME_EVENT = 1e-10  # of the horizon: events this close coincide
 
 
@@ -146,29 +146,18 @@ class Schedule:
     def _roots(self, difference: ca.SX, known: Array) -> Array:
         """The events at which an expression of time changes sign."""
         s = self._symbols
-        speed = ca.jacobian(difference, s.t)
-        function = Compiled([s.t, s.constants()], [difference, -ca.gradient(difference, s.shift) / speed])
+        slope = ca.jacobian(difference, s.t)
+        function = Compiled([s.t, s.constants()], [difference, slope])
 
-        def at(times: Array) -> list[Array]:
-            return function(times[:, None], self.constants(times))
+        def curve(times: Array) -> Curve:
+            return Curve(*(part[:, 0] for part in function(times[:, None], self.constants(times))))
 
-        # Earlier events are scanned too: the corner of abs(t - 50) lies inside any pulse built on it.
-        grid = merged(np.concatenate([np.linspace(0, self.horizon, _SCAN_POINTS), known]), self.horizon)
-        above = at(grid)[0][:, 0] > 0
-        changes = np.flatnonzero(above[:-1] != above[1:])
-        if len(changes) > _SCAN_POINTS / 20:
-            finer = at(np.linspace(0, self.horizon, 7 * _SCAN_POINTS))[0][:, 0] > 0
-            if abs(np.count_nonzero(finer[:-1] != finer[1:]) - len(changes)) > 2:
-                raise ProblemError("a condition on t changes too often for its jumps to be found")
-        if not changes.size:
+        if not (roots := sign_changes(curve, self.horizon, known)).size:
             return self.ends[:0]
-        low, high = grid[changes], grid[changes + 1]
-        for _ in range(45):
-            middle = (low + high) / 2
-            same = (at(middle)[0][:, 0] > 0) == above[changes]
-            low, high = np.where(same, middle, low), np.where(same, high, middle)
-        roots = np.array([float(f"{time:.13g}") for time in high])
-        return np.column_stack([roots, np.nan_to_num(at(roots)[1], posinf=0, neginf=0)])
+        speeds = Compiled([s.t, s.constants()], [-ca.gradient(difference, s.shift) / slope])
+        return np.column_stack(
+            [roots, np.nan_to_num(speeds(roots[:, None], self.constants(roots))[0], posinf=0, neginf=0)]
+        )
 
 
 def midpoints(edges: Array) -> Array:
@@ -177,6 +166,6 @@ def midpoints(edges: Array) -> Array:
 
 def merged(times: Array, end: float) -> Array:
     """0, `end`, and the sorted times between them, less those that differ only by rounding."""
-    gap = 1e-12 * end
+    gap = _SAME_TIME * end
     inside = np.unique(times[(times > gap) & (times < end - gap)])
     return np.concatenate([[0.0], inside[np.diff(inside, prepend=0.0) > gap], [end]])

@@ -15,6 +15,7 @@ from epicontrol._problem.parser import COMPARISONS, FUNCTIONS, TOTALS, Node
 
 # Times of jumps are found to 13 digits. Within this share of one, `t == 1/3` holds.
 _SAME_TIME = 1e-12
+_CAN_PULSE = ("exp", "tanh")  # flat over a long range, so that an integrator sees no sign of what comes
 
 
 class Symbols:
@@ -32,8 +33,10 @@ class Symbols:
         self.time_events: list[ca.SX] = []  # zero where the equations jump or bend in time
         self.time_conditions: list[ca.SX] = []
         self.state_conditions: list[ca.SX] = []
+        self.thresholds: list[ca.SX] = []  # zero where one of those changes
         self.kinks: list[ca.SX] = []  # zero where a min, max or abs of states or controls changes branch
         self.widths: list[ca.SX] = []
+        self.pulse_arguments: list[ca.SX] = []
         self._curves: list[ca.SX] = []
         self._decisions = ca.vertcat(self.x, self.u)
         self._totals: dict[Node, tuple[ca.SX, ca.SX]] = {}
@@ -71,7 +74,7 @@ class Symbols:
     def _make_arithmetic(self) -> dict[str, Any]:
         return {
             **OPERATORS,
-            **{name: partial(self._curved, getattr(ca, name)) for name in FUNCTIONS if name != "abs"},
+            **{name: partial(self._function, name) for name in FUNCTIONS if name != "abs"},
             **{op: partial(self._compare, op) for op in COMPARISONS},
             "number": ca.SX,
             "^": partial(self._curved, ca.power),
@@ -91,6 +94,11 @@ class Symbols:
         chosen = involves(curves, self.t) & ~involves(curves, column([self._decisions, self.totals()[-1]]))
         return curves[np.flatnonzero(chosen).tolist(), 0]
 
+    def _function(self, name: str, argument: ca.SX) -> ca.SX:
+        if name in _CAN_PULSE and not argument.is_constant():
+            self.pulse_arguments.append(argument)
+        return self._curved(getattr(ca, name), argument)
+
     def _curved(self, function: Callable[..., ca.SX], *arguments: ca.SX) -> ca.SX:
         value = function(*arguments)
         if not value.is_constant():
@@ -106,6 +114,7 @@ class Symbols:
         condition = OPERATORS[op](left, right)
         if ca.depends_on(left - right, self._decisions):
             self.state_conditions.append(condition)
+            self.thresholds.append(left - right)
             return condition
         if not ca.depends_on(left - right, self.t):
             return condition

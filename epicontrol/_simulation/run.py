@@ -13,6 +13,7 @@ from epicontrol._model.pointwise import Array
 from epicontrol._model.pulses import SAMPLES, SAMPLES_PER_PIECE, sample_count
 from epicontrol._model.schedule import midpoints
 from epicontrol._simulation.diagnosis import explain_breakdown, explain_negative
+from epicontrol._simulation.extrema import brief_excursions, likely_maxima, vertices
 from epicontrol._simulation.integrator import Integrator
 from epicontrol._simulation.policy import Policy, piece_at
 
@@ -32,8 +33,7 @@ _EARLY_RESTART, _LONG_PIECE = 1e-4, 0.05  # of the horizon: when to restart, if 
 _FIRST_STEP = 1e-13  # of a piece: LSODA cannot take a first step as short as rounding
 _SAME_END = 1e-12  # relative: a time this little past the end is the end
 _NEGATIVE, _NEGATIVE_NOISE = 1e-5, 1e-11  # of a state's size, and of the largest: the check's tolerance and rounding
-_MOST_MAXIMA = 64  # local maxima of the samples that are looked at closely
-_CLOSE_SAMPLES = 129  # between two samples beside such a maximum
+_CLOSE_SAMPLES = 129  # between two samples beside a maximum
 
 
 class Points(NamedTuple):
@@ -56,10 +56,11 @@ class Run:
     def __init__(self, integrator: Integrator, policy: Policy, accuracy: Accuracy = FULL) -> None:
         self.integrator, self.policy, self.accuracy = integrator, policy, accuracy
         self.model = integrator.model
-        self._starts = [Start.of(self._first_values())]
-        self._sizes = [np.abs(self._starts[0].values)]
         self._cut_at(self._first_edges())
         self._integrate()
+        if accuracy != ROUGH and (excursions := self._brief_excursions()).size:
+            self._cut_at(np.append(self.edges, excursions))
+            self._integrate()
 
     def _first_values(self) -> Array:
         return np.concatenate([self.model.x0, np.zeros(self.model.integrands.numel())])
@@ -80,7 +81,20 @@ class Run:
         self._policy_pieces = self.policy.piece_at(middles)
         self._constants = self.model.schedule.constants(middles)
 
+    def _brief_excursions(self) -> Array:
+        """Times at which a state is briefly past a threshold or a kink. One step could pass over that."""
+        if not self.model.switching_surfaces.numel():
+            return np.empty(0)
+        distances = np.nan_to_num(
+            self.model.compile(self.model.switching_surfaces)(*self.samples)[0], posinf=0, neginf=0
+        )
+        return np.concatenate(
+            [brief_excursions(self.times, side, self.pieces) for side in (*distances.T, *-distances.T)]
+        )
+
     def _integrate(self) -> None:
+        self._starts = [Start.of(self._first_values())]
+        self._sizes = [np.abs(self._starts[0].values)]
         affordable = max(_MOST_VALUES // (len(self.edges) * len(self._sizes[0])), 2)
         least = min(self.accuracy.samples_per_piece, affordable)
         times, values = list[Array](), list[Array]()
@@ -179,9 +193,9 @@ class Run:
     def _highest(self, read: Callable[[Instant], Array], limit: int) -> Maximum:
         times, values = self.times, read(self.sampled)
         if self.accuracy == FULL and np.isfinite(values).all():
-            close = self._around(_likely_maxima(values, self.pieces))
-            times = close.t[:, 0]
-            values = _vertices(read(self.model.at(*close)), np.arange(len(times)) // _CLOSE_SAMPLES)
+            close = self._around(likely_maxima(values, self.pieces))
+            stretches = np.arange(len(close.t)) // _CLOSE_SAMPLES
+            times, values = vertices(close.t[:, 0], read(self.model.at(*close)), stretches)
         if (lone := self._lone_instants(limit)).t.size:
             times, values = np.append(times, lone.t), np.append(values, read(self.model.at(*lone)))
         return Maximum(float(times[values.argmax()]), float(values.max()))
@@ -235,22 +249,3 @@ class Run:
         if negative.any():
             row, state = np.argwhere(negative)[0]
             raise ModelError(explain_negative(model, state, *(part[row : row + 1] for part in self.samples)))
-
-
-def _likely_maxima(values: Array, pieces: Array) -> Array:
-    """The highest sample, and the local maxima beside which the curve bends enough to rise above it."""
-    is_inner = pieces[:-2] == pieces[2:]
-    bends = np.pad(np.abs(np.diff(values, 2)) * is_inner, 2)
-    reach = values + np.maximum(bends[:-2], np.maximum(bends[1:-1], bends[2:])) / 4
-    rises, is_same_piece = np.diff(values), pieces[:-1] == pieces[1:]
-    is_top = np.append(True, (rises >= 0) | ~is_same_piece) & np.append((rises <= 0) | ~is_same_piece, True)
-    found = np.flatnonzero(is_top & (reach > values.max()))
-    return np.append(found[np.argsort(-reach[found], kind="stable")][:_MOST_MAXIMA], values.argmax())
-
-
-def _vertices(values: Array, pieces: Array) -> Array:
-    """Evenly spaced samples, with each local maximum raised to the top of the parabola through it."""
-    before, here, after = values[:-2], values[1:-1], values[2:]
-    bend = 2 * here - before - after
-    is_top = (here >= before) & (here >= after) & (bend > 0) & (pieces[:-2] == pieces[2:])
-    return values + np.pad(np.divide((after - before) ** 2, 8 * bend, out=np.zeros(len(here)), where=is_top), 1)

@@ -142,7 +142,10 @@ def _integrate(process: JumpProcess, configurations: Array, targets: Array, caps
         longest = _STAGES * process.model.schedule.longest_step(span[1] - span[0]) if process.varies else np.inf
         course = runge_kutta(partial(change, phase, rates), current, span, Steps(1e-10, 1e-14, longest))
         if not course.is_done:
-            raise SolveError(f"the master equation cannot be integrated past t = {span[0]:.6g}; {_ADVICE}")
+            raise SolveError(
+                f"the master equation cannot be integrated past t = {span[0]:.6g}; "
+                "look for a rate that jumps with both t and a state"
+            )
         current = course.values[-1]
         recorded += [current.clip(0)] * int((slots == piece + 1).sum())
     return np.array(recorded), [moment for _, moment in missed.values()]

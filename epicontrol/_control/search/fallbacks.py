@@ -1,6 +1,5 @@
 """Detours: a relaxed problem, further guesses for when a method fails, and the error for when all do."""
 
-
 from epicontrol._control.failures import AttemptFailed, NotANumber, OutOfTime
 from epicontrol._control.preparation.guesses import scattered, valleys
 from epicontrol._control.preparation.reformulation import has_unbounded_control, reformulated

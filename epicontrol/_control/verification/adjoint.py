@@ -122,8 +122,7 @@ class Adjoint:
     def _moving_edge(self, time: float, phases: Array, before: Array, after: Array, explicit: float) -> Array | float:
         """What each parameter adds by moving this edge. `phases` lie on its two sides, or before the end."""
         schedule, count, is_end = self.model.schedule, len(self.model.states), len(phases) == 1
-        ends = schedule.ends[np.abs(schedule.ends[:, 0] - time) < _AT_BOUND * time, 1:]
-        speeds = ends if is_end else schedule.speeds_at(time)
+        speeds = self._end_speeds() if is_end else schedule.speeds_at(time)
         if not speeds.any():
             return 0.0
         sides = self._inputs(np.full(len(phases), time), phases)
@@ -131,6 +130,14 @@ class Adjoint:
         if is_end:
             return self._jump_terms.at_end(jump, speeds[np.abs(speeds).sum(axis=1).argmax()], explicit)
         return self._jump_terms.at(jump)
+
+    def _end_speeds(self) -> Array:
+        """The end moves with the min or max of the horizon, or with a jump, if it rests on one."""
+        schedule, end = self.model.schedule, self.run.policy.end
+        bounds, jumps = (
+            events[np.abs(events[:, 0] - end) < _AT_BOUND * end, 1:] for events in (schedule.ends, schedule.events)
+        )
+        return bounds if len(bounds) else jumps
 
     def _binding_at(self, time: float) -> tuple[Array, float]:
         """The multipliers at an edge, and the change in time of what they weigh."""
@@ -152,7 +159,7 @@ class Adjoint:
         _, x, _, constants = self._inputs(times, phases)
         course, policy = CubicSpline(times - stops[0], x), self.run.policy
         own, steps = policy.piece_at(phases[:1]), Steps(_RTOL, self._atol, most=_MOST_STEPS)
-        if self.model.varies_in_time:
+        if self.model.can_pulse:
             steps = steps._replace(longest=_PULSE_STEPS * self.model.schedule.longest_step(stops[-1] - stops[0]))
 
         def rate(start: float, elapsed: float, y: Array) -> Array:
