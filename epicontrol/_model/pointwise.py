@@ -1,6 +1,8 @@
 """Calling CasADi expressions on NumPy arrays without the cost of converting to CasADi's matrices."""
 
 from collections.abc import Sequence
+from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import casadi as ca
@@ -9,7 +11,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-_MOST_VALUES = 1_000_000  # in one call; CasADi keeps an index for each, which would outweigh the values
+_BATCH = 32  # points in one call. A map of all of them takes longer to build than to run, and far more memory
 
 
 def column(items: Sequence[Any]) -> ca.SX:
@@ -36,28 +38,25 @@ class Compiled:
     def __init__(self, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX]) -> None:
         flat = column([ca.vec(ca.densify(ca.SX(output)).T) for output in outputs])
         self.function = ca.Function("f", [column(inputs)], [ca.densify(flat)])
-        self._mapped = 1, self.function  # the last map, since a loop asks for the same one again
         self.input_sizes = [symbol.numel() for symbol in inputs]
         self.output_ends = np.cumsum([output.numel() for output in outputs])
 
     def __call__(self, *inputs: Any) -> list[Array]:
         """Evaluate at many points: each input and each output has one row per point."""
         count = max(len(values) if np.ndim(values) == 2 else 1 for values in inputs)
-        columns = [np.broadcast_to(values, (count, size)) for values, size in zip(inputs, self.input_sizes)]
-        argument = np.ascontiguousarray(np.concatenate(columns, axis=1), dtype=float)
-        result = np.empty((count, self.output_ends[-1]))
-        batch = max(_MOST_VALUES // max(argument.shape[1], result.shape[1], 1), 1)
-        for first in range(0, count if result.size else 0, batch):
-            rows = slice(first, first + batch)
-            buffer, run = _bound(self._map(len(result[rows])), argument[rows], result[rows])
-            run()
-        return np.split(result, self.output_ends[:-1], axis=1)
+        argument, result = np.empty((count, sum(self.input_sizes))), np.empty((count, self.output_ends[-1]))
+        for values, end, size in zip(inputs, accumulate(self.input_sizes), self.input_sizes):
+            argument[:, end - size : end] = values
+        batched = count - count % _BATCH
+        if batched and result.size:
+            _run_over(self._batch, argument[:batched], result[:batched], _BATCH)
+        if count > batched and result.size:
+            _run_over(self.function, argument[batched:], result[batched:], 1)
+        return [result[:, start:end] for start, end in zip([0, *self.output_ends], self.output_ends)]
 
-    def _map(self, count: int) -> ca.Function:
-        mapped = self._mapped  # read once, since another thread may replace it
-        if mapped[0] != count:
-            self._mapped = mapped = count, self.function.map(count)
-        return mapped[1]
+    @cached_property
+    def _batch(self) -> ca.Function:
+        return self.function.map(_BATCH)
 
     def once(self, *inputs: Any) -> list[Array]:
         return [output[0] for output in self(*inputs)]
@@ -69,14 +68,22 @@ class InPlace:
     def __init__(self, compiled: Compiled) -> None:
         self.argument, self.result = np.zeros(sum(compiled.input_sizes)), np.zeros(compiled.output_ends[-1])
         self._function = compiled.function
-        self._buffer, self.run = _bound(compiled.function, self.argument, self.result)
+        # The buffer must be kept: `run` holds only a raw pointer to it.
+        self._buffer, self.run = compiled.function.buffer()
+        _bind(self._buffer, self.argument, self.result)
 
 
-def _bound(function: ca.Function, argument: Array, result: Array) -> tuple[Any, Any]:
-    # The caller must keep the buffer: `run` holds only a raw pointer to it.
+def _run_over(function: ca.Function, arguments: Array, results: Array, rows: int) -> None:
+    """Fill `results` by calls that each take so many rows."""
     buffer, run = function.buffer()
+    calls = len(results) // rows
+    for argument, result in zip(arguments.reshape(calls, -1), results.reshape(calls, -1)):
+        _bind(buffer, argument, result)
+        run()
+
+
+def _bind(buffer: Any, argument: Array, result: Array) -> None:
     if argument.size:
-        buffer.set_arg(0, argument.reshape(-1).data)
+        buffer.set_arg(0, argument.data)
     if result.size:
-        buffer.set_res(0, result.reshape(-1).data)
-    return buffer, run
+        buffer.set_res(0, result.data)

@@ -1,4 +1,4 @@
-"""What a curve does between its samples, which are evenly spaced within each piece."""
+"""What a curve does between its samples, which are taken to be evenly spaced within each piece."""
 
 import numpy as np
 

@@ -30,7 +30,7 @@ ROUGH = Accuracy(1e-6, 300, 4)
 _MOST_VALUES = 20_000_000  # kept of a run; beyond that, many short pieces get fewer samples each
 _FAR_FALL = 1e-2  # of a state's highest value so far
 _EARLY_RESTART, _LONG_PIECE = 1e-4, 0.05  # of the horizon: when to restart, if the first piece is longer than that
-_FIRST_STEP = 1e-13  # of a piece: LSODA cannot take a first step as short as rounding
+FIRST_STEP = 1e-13  # of a piece: LSODA cannot take a first step as short as rounding
 _SAME_END = 1e-12  # relative: a time this little past the end is the end
 _NEGATIVE, _NEGATIVE_NOISE = 1e-5, 1e-11  # of a state's size, and of the largest: the check's tolerance and rounding
 _CLOSE_SAMPLES = 129  # between two samples beside a maximum
@@ -99,10 +99,7 @@ class Run:
         least = min(self.accuracy.samples_per_piece, affordable)
         times, values = list[Array](), list[Array]()
         while (piece := len(times)) < len(self.edges) - 1:
-            left, right = self.edges[piece : piece + 2]
-            own = np.linspace(
-                left, right, sample_count(right - left, self.policy.end, self.accuracy.samples, least) + 1
-            )
+            own = self._sample_times(self.edges[piece], self.edges[piece + 1], least)
             result = self._advance(piece, own)
             if self._restarts_within(piece, own, result.course.values):
                 continue
@@ -112,8 +109,12 @@ class Run:
             self._sizes.append(np.maximum(self._sizes[-1], np.abs(values[-1]).max(axis=0)))
         self.pieces = np.repeat(np.arange(len(times)), [len(part) for part in times])
         self.times = np.concatenate(times)
-        self.samples = self.points_of(self.times, self.pieces, np.concatenate(values))
+        self.values = np.concatenate(values)
+        self.samples = self.points_of(self.times, self.pieces, self.values)
         self.integrals = self._starts[-1].values[len(self.model.states) :]
+
+    def _sample_times(self, left: float, right: float, least: int) -> Array:
+        return np.linspace(left, right, sample_count(right - left, self.policy.end, self.accuracy.samples, least) + 1)
 
     def _restarts_within(self, piece: int, times: Array, values: Array) -> bool:
         """Cut the piece where a state that was empty is at its highest, if it then falls far.
@@ -166,7 +167,7 @@ class Run:
         for chosen in np.split(order, np.flatnonzero(np.diff(pieces[order])) + 1) if len(times) else ():
             piece = pieces[chosen[0]]
             left, right = self.edges[piece : piece + 2]
-            is_at_start = times[chosen] - left < _FIRST_STEP * (right - left)
+            is_at_start = times[chosen] - left < FIRST_STEP * (right - left)
             wanted = np.where(is_at_start, left, np.minimum(times[chosen], right))
             # The samples show the integrator the same troughs as before.
             samples = self.times[slice(*np.searchsorted(self.pieces, [piece, piece + 1]))]

@@ -17,7 +17,7 @@ from epicontrol._problem.problem import Problem, equations_of
 from epicontrol._simulation.integrator import Integrator
 from epicontrol._simulation.moving_jumps import regimes
 from epicontrol._simulation.policy import Policy, piece_at
-from epicontrol._simulation.run import Accuracy, Points, Run
+from epicontrol._simulation.run import FIRST_STEP, Accuracy, Points, Run
 from epicontrol._simulation.trajectory import policy_for
 
 _ACCURACY = Accuracy(1e-10, 100, 2)
@@ -30,12 +30,17 @@ def is_incidence(expression: str) -> bool:
 class _SensitiveRun(Run):
     """After the states and integrals come their derivatives with respect to the free parameters."""
 
-    def __init__(self, integrator: Integrator, policy: Policy, initial: Array) -> None:
-        self._initial = initial
+    def __init__(self, integrator: Integrator, policy: Policy, initial: Array, wanted: Array) -> None:
+        self._initial, self._wanted = initial, wanted
         super().__init__(integrator, policy, _ACCURACY)
 
     def _first_values(self) -> Array:
         return np.concatenate([super()._first_values(), self._initial])
+
+    def _sample_times(self, left: float, right: float, least: int) -> Array:
+        """The wanted times are among the samples, which saves integrating again."""
+        is_inside = (self._wanted > left + FIRST_STEP * (right - left)) & (self._wanted < right)
+        return np.union1d(super()._sample_times(left, right, least), self._wanted[is_inside])
 
     def _carried_over(self, piece: int, result: Piece) -> Start:
         """Where a parameter moves a jump, the derivatives jump by the difference of the rates."""
@@ -107,9 +112,9 @@ class Predictor:
             self._compile(self.problem.with_parameters(**dict(zip(self.names, values))))
         shift, count = values - self._base, len(self._model.states)
         self._integrator.model = self._model.shifted(shift)
-        run = _SensitiveRun(self._integrator, self._policy, self._initial.once(shift)[0])
         both = np.concatenate([starts, times])
-        before, now = np.split(run.values_at(both, piece_at(run.edges, both)), 2)
+        run = _SensitiveRun(self._integrator, self._policy, self._initial.once(shift)[0], both)
+        before, now = np.split(run.values[np.searchsorted(run.times, both, side="right") - 1], 2)
         size = count + self._model.integrands.numel()
         # Integrals and their derivatives count from the start of the reporting interval.
         now = (now - before * np.resize(np.arange(size) >= count, now.shape[1])).reshape(len(times), -1)
