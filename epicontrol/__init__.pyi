@@ -1,6 +1,8 @@
 from . import formulas as formulas
+from ._analysis.bifurcation import Bifurcation as Bifurcation
 from ._analysis.bifurcation import bifurcation as bifurcation
 from ._analysis.bifurcation import phase_portrait as phase_portrait
+from ._analysis.equilibria import Equilibrium as Equilibrium
 from ._analysis.equilibria import equilibria as equilibria
 from ._analysis.reproduction_number import disease_free_state as disease_free_state
 from ._analysis.reproduction_number import effective_r as effective_r
@@ -8,6 +10,7 @@ from ._analysis.reproduction_number import elasticities as elasticities
 from ._analysis.reproduction_number import next_generation_matrix as next_generation_matrix
 from ._analysis.reproduction_number import r0 as r0
 from ._analysis.reproduction_number import threshold as threshold
+from ._control.verification.check import Check as Check
 from ._control.solve import solve as solve
 from ._control.verification.solution import Solution as Solution
 from ._errors import EpicontrolWarning as EpicontrolWarning
@@ -20,15 +23,24 @@ from ._problem.problem import Problem as Problem
 from ._report.report import report as report
 from ._simulation.trajectory import Trajectory as Trajectory
 from ._simulation.trajectory import simulate as simulate
+from ._stochastic.gillespie import Ensemble as Ensemble
 from ._stochastic.gillespie import simulate_stochastic as simulate_stochastic
+from ._stochastic.master import Distribution as Distribution
 from ._stochastic.master import master_equation as master_equation
+from ._studies.compare import Comparison as Comparison
 from ._studies.compare import compare as compare
+from ._studies.fitting.fit import Fit as Fit
 from ._studies.fitting.fit import fit as fit
+from ._studies.papers.reproduction import Reproduction as Reproduction
+from ._studies.pareto import Front as Front
 from ._studies.pareto import pareto as pareto
 from ._studies.reproduce import reproduce as reproduce
+from ._studies.robust import RobustSolution as RobustSolution
 from ._studies.robust import solve_robust as solve_robust
+from ._studies.samples import Spread as Spread
 from ._studies.samples import spread as spread
 from ._studies.saved import load_result as load_result
+from ._studies.strategies import Strategies as Strategies
 from ._studies.strategies import strategies as strategies
 from ._studies.sweep import sweep as sweep
 
