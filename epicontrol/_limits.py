@@ -23,6 +23,8 @@ VALUES = 2_000_000  # numbers and texts in one problem, with those from its data
 DATA_DEPTH = 12
 SWEEP_CELLS = 1_000_000
 PARETO_POINTS = 1_000
+# A time may miss the horizon by this share: a sum of steps such as 0.1 seldom lands on it exactly.
+TIME_ROUNDING = 1e-12
 
 
 def require_at_most(count: float, limit: int, what: str) -> None:

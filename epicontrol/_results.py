@@ -1,5 +1,8 @@
 """What the command line reads of a result, beyond its public attributes."""
 
+# This is the interface to those methods, which have underscores only to stay out of the users' sight.
+# ruff: noqa: SLF001
+
 from typing import Any
 
 

@@ -29,6 +29,7 @@ _SIGNS = str.maketrans(
 )
 _SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _FRACTION = re.compile("[¼-¾⅐-⅞]")
+_UTF16_ZEROS = 1 / 4  # of the bytes; Latin text in UTF-16 has one half, and in other encodings none
 _MOST_ACCENTS = 100  # normalising sorts the accents on a letter, in quadratic time
 _LONG_FOREIGN_RUN = re.compile(rf"(?<![^\0-\x7f])[^\0-\x7f]{{{_MOST_ACCENTS},}}")
 _PILE_OF_ACCENTS = re.compile(rb"(?<![^\0])[^\0]{%d}" % _MOST_ACCENTS)
@@ -80,7 +81,7 @@ def _marked_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    if data.count(0) > len(data) / 4:
+    if data.count(0) > _UTF16_ZEROS * len(data):
         return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     return None
 

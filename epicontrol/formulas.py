@@ -8,6 +8,10 @@ from epicontrol._errors import ProblemError as _ProblemError
 
 __all__ = ["final_size", "mean_age_at_infection", "r0_from_growth", "r0_from_susceptible_share", "relative_risk"]
 
+_ROUNDING = 1e-12  # shares such as 0.9 and 0.1 may add up to this much more than 1
+_LEAST_SIZE = 1e-150  # the search for a final size starts just above zero, since it divides by the size
+_SIZE_PRECISION, _MOST_STEPS = 1e-16, 1000  # to rounding, with steps enough even for bisection alone
+
 
 def _require(holds: bool, message: str) -> None:
     if not holds:
@@ -29,7 +33,7 @@ def r0_from_susceptible_share(share: float) -> float:
 def final_size(r0: float, susceptible: float = 1.0, infected: float = 0.0) -> float:
     """The share of a closed population that an SIR outbreak goes on to infect, from these initial shares."""
     _require(
-        r0 >= 0 and min(susceptible, infected) >= 0 and susceptible + infected <= 1 + 1e-12,
+        r0 >= 0 and min(susceptible, infected) >= 0 and susceptible + infected <= 1 + _ROUNDING,
         "r0 must not be negative, and the shares must add up to at most 1",
     )
     if not susceptible or not r0 or (not infected and r0 * susceptible <= 1):
@@ -38,10 +42,10 @@ def final_size(r0: float, susceptible: float = 1.0, infected: float = 0.0) -> fl
     return float(
         _brentq(
             lambda z: -susceptible * _math.expm1(-r0 * (z + infected)) / z - 1,
-            1e-150,
+            _LEAST_SIZE,
             susceptible,
-            xtol=1e-16,
-            maxiter=1000,
+            xtol=_SIZE_PRECISION,
+            maxiter=_MOST_STEPS,
         )
     )
 

@@ -21,6 +21,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_VALUES = 100_000  # each is a search of its own, so this is some hours
+# Where a portrait's orbits start, as shares of the range in each direction: from near the axis to above the own orbit.
+_STARTS_ACROSS, _STARTS_UP = (0.1, 0.3, 0.5, 0.7, 0.9), (0.02, 0.4, 0.8, 1.2)
+# Orbits are only drawn, so they need no more points or digits than a figure shows.
+_ORBIT_POINTS, _ORBIT_TOLERANCE = 1500, 1e-7
+# A compartment this share of its size below zero is empty but for rounding.
+_ROUNDING = 1e-9
 
 
 class Bifurcation(Tabulated):
@@ -100,15 +106,15 @@ def phase_portrait(
         plane = [field.model.states.index(plain(name)) for name in (x, y)]
         if plane[0] == plane[1]:
             raise ProblemError("a phase portrait needs two different states")
-    times = field.model.schedule.horizon * np.linspace(0, 1, 1500) ** 2
+    times = field.model.schedule.horizon * np.linspace(0, 1, _ORBIT_POINTS) ** 2
     own, found = field.follow(field.x0, times), equilibria_of(field, [])
     marks = [(each.state.to_numpy()[plane], each.stable) for each in found]
     seen = np.vstack([field.x0[plane], *(mark for mark, _ in marks), *([] if own is None else [own[:, plane]])])
     low, high = np.minimum(np.nanmin(seen, axis=0), 0), np.nanmax(seen, axis=0)
     high = np.where(high > low, high, field.sizes[plane])
-    shares = itertools.product([0.1, 0.3, 0.5, 0.7, 0.9], [0.02, 0.4, 0.8, 1.2])
+    shares = itertools.product(_STARTS_ACROSS, _STARTS_UP)
     starts = (_placed(field, plane, low + (high - low) * np.array(share)) for share in shares)
-    orbits = [field.follow(start, times, rtol=1e-7) for start in starts if start is not None]
+    orbits = [field.follow(start, times, rtol=_ORBIT_TOLERANCE) for start in starts if start is not None]
     return draw_orbits(
         [orbit[:, plane] for orbit in orbits if orbit is not None],
         None if own is None else own[:, plane],
@@ -124,4 +130,4 @@ def _placed(field: Field, plane: list[int], point: Array) -> Array | None:
     state[plane] = point
     if field.laws[:, others].any():
         state[others] += np.linalg.lstsq(field.laws[:, others], field.laws @ (field.x0 - state), rcond=None)[0]
-    return None if (state < -1e-9 * field.sizes)[field.model.positive].any() else state
+    return None if (state < -_ROUNDING * field.sizes)[field.model.positive].any() else state

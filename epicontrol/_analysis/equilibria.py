@@ -24,6 +24,8 @@ _MOST_STATES = 400
 _TIE = 1e-7
 # An eigenvalue below this share of the largest is zero.
 _ZERO_EIGENVALUE = 1e-11
+# The share of its size that an absent state is given, to switch on the terms in which it takes part.
+_TRACE = 1e-3
 
 
 class TooManyStates(ProblemError):
@@ -135,7 +137,7 @@ def _classified(field: Field, root: Array) -> Equilibrium:
 def _can_be_invaded(field: Field, root: Array, jacobian: Array) -> bool:
     """Whether an absent infected state could take part in transmission."""
     absent = field.model.infected & (root == 0)
-    generic = field.linearised(np.where(root > 0, root, 1e-3 * field.sizes))[1][0]
+    generic = field.linearised(np.where(root > 0, root, _TRACE * field.sizes))[1][0]
     return bool(
         ((generic < 0) & ~np.eye(len(root), dtype=bool))[:, absent].any() or (np.diag(jacobian)[absent] > 0).any()
     )

@@ -23,6 +23,10 @@ from epicontrol._simulation.given import by_control, require_within_bounds
 _CONSERVED = 1e-12
 # A smaller weight in a conserved total is rounding.
 _NO_WEIGHT = 1e-11
+# An infected state below this share of the largest holds only the first cases, which say nothing of its size.
+_SEED = 1e-2
+# The default tolerance in following the flow: near enough for Newton's method to finish the result.
+_FLOW_TOLERANCE = 1e-9
 
 
 class Field:
@@ -78,7 +82,9 @@ class Field:
     def linearised(self, x: Array) -> tuple[Array, Array]:
         return self.rates(x), self.jacobian(0.0, np.atleast_2d(x), self.u, self.constants)
 
-    def follow(self, start: Array, times: Array, moving: Array | None = None, rtol: float = 1e-9) -> Array | None:
+    def follow(
+        self, start: Array, times: Array, moving: Array | None = None, rtol: float = _FLOW_TOLERANCE
+    ) -> Array | None:
         """The states at `times`, with those not `moving` held; None if the integration fails."""
         moving = np.ones(len(start), bool) if moving is None else moving
         settings = np.concatenate([moving, start, [0.0], self.u, self.constants])
@@ -100,7 +106,7 @@ class Field:
         for members in self.populations:
             sizes[members] = sizes[members].max()
         small = self.model.infected | (sizes == 0)
-        return np.where(small & (sizes < 1e-2 * sizes.max()) | (sizes == 0), sizes.max() or 1.0, sizes)
+        return np.where(small & (sizes < _SEED * sizes.max()) | (sizes == 0), sizes.max() or 1.0, sizes)
 
     @cached_property
     def populations(self) -> list[Array]:

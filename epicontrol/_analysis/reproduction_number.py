@@ -25,6 +25,14 @@ from epicontrol._text import plain
 _MATERIAL = 1.1
 # The relative step of the central differences, and the decimals that its error of about its square leaves.
 _STEP, _DECIMALS = 1e-4, 7
+# Where a threshold is sought. Steps of a factor of two seldom pass over two crossings at once.
+_PARAMETER_FACTORS = np.geomspace(1, 1e6, 21)
+_SHARES_OF_RANGE = np.append(0, np.geomspace(1 / 64, 1, 7))
+# A parameter of zero and a control without a bound have no scale, so the search covers any plausible unit.
+_FROM_ZERO = np.append(0, np.geomspace(1e-9, 1e9, 37))
+_WITHOUT_BOUND = np.append(0, np.geomspace(1e-6, 1e9, 16))
+# A given interval is cut too, as R0 may be on the same side of 1 at both of its ends.
+_POINTS_BETWEEN = 9
 
 
 def disease_free_state(problem: Problem, controls: Controls = None) -> pd.Series:
@@ -122,7 +130,8 @@ def threshold(
             set_value(value)
             return generation.r0(state)
 
-        crossing = CrossingSearch(r0_at, name).along(routes if between is None else [np.linspace(*between, 9)])
+        routes = routes if between is None else [np.linspace(*between, _POINTS_BETWEEN)]
+        crossing = CrossingSearch(r0_at, name).along(routes)
         if crossing.is_jump:
             message = f"R0 jumps across 1 at {name} = {crossing.value:.6g}, and equals 1 at no value near it"
             warnings.warn(message, EpicontrolWarning, stacklevel=2)
@@ -152,16 +161,13 @@ def _search_space(
 
 
 def _parameter_routes(value: float) -> list[Array]:
-    factors = np.geomspace(1, 1e6, 21)
-    return [np.append(value / factors, 0), value * factors] if value else [np.append(0, np.geomspace(1e-9, 1e9, 37))]
+    return [np.append(value / _PARAMETER_FACTORS, 0), value * _PARAMETER_FACTORS] if value else [_FROM_ZERO]
 
 
 def _control_routes(model: Model, places: list[int]) -> list[Array]:
-    off, shares = model.off[places[0]], np.append(0, np.geomspace(1 / 64, 1, 7))
+    off = model.off[places[0]]
     return [
-        off + (bound - off) * shares
-        if np.isfinite(bound)
-        else off + np.sign(bound) * np.append(0, np.geomspace(1e-6, 1e9, 16))
+        off + (bound - off) * _SHARES_OF_RANGE if np.isfinite(bound) else off + np.sign(bound) * _WITHOUT_BOUND
         for bound in (model.upper[places].min(), model.lower[places].max())
     ]
 

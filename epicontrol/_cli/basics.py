@@ -14,6 +14,9 @@ from epicontrol._folder.names import FILES
 from epicontrol._problem.catalogue import titles
 from epicontrol._results import overview_of, summary_of
 
+_SHOWN_AS_ZERO = 1e-7  # of the largest control: the optimiser stops just short of a bound of zero
+_MOST_SWITCHES = 6  # that fit a line of the table
+
 
 def top(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
     """Verified optimal control of epidemic models. Start with: epicontrol solve dengue"""
@@ -85,9 +88,9 @@ def solve(
     with spinner() as progress:
         solution = ec.solve(problem, tolerance, time_limit, starts=starts, progress=progress)
     controls = solution.controls.agg(["min", "max"]).T.set_axis(["smallest", "largest"], axis=1).rename_axis("control")
-    controls = controls.mask(controls.abs() < 1e-7 * controls.abs().max(axis=None), 0.0)
+    controls = controls.mask(controls.abs() < _SHOWN_AS_ZERO * controls.abs().max(axis=None), 0.0)
     controls["switches at"] = [
-        ", ".join(f"{time:.5g}" for time in times[:6]) + ", ..." * (len(times) > 6)
+        ", ".join(f"{time:.5g}" for time in times[:_MOST_SWITCHES]) + ", ..." * (len(times) > _MOST_SWITCHES)
         for times in solution.switching_times.values()
     ]
     output.result(solution, {problem.title: overview_of(solution), "Controls": controls})

@@ -17,7 +17,9 @@ from epicontrol._results import captioned_tables, overview_of
 
 def _require_all_solved(table: Any) -> None:
     """The table is out by now; the exit status still has to tell a script that rows are missing."""
-    if failed := int((~table["status"].isin(["optimal", "baseline"])).sum()):
+    from epicontrol._studies.jobs import Status
+
+    if failed := int((~table["status"].isin([Status.OPTIMAL.value, Status.BASELINE.value])).sum()):
         raise SolveError(f"{failed} of {len(table)} rows have no verified result; see their status and reason")
 
 
@@ -104,13 +106,15 @@ def strategies(
     out: o.Out = None,
 ) -> None:
     """Rank every subset of the controls by cost-effectiveness."""
+    from epicontrol._studies.jobs import Status
+
     output, problem = Output(as_json, form, out), o.load(source, scenario, settings, encoding)
     output.expect(FILES["strategies"], source, problem)
     with o.running(workers, scheduler) as where:
         result = ec.strategies(problem, effect, o.split(cost), tolerance=tolerance, time_limit=time_limit, **where)
     output.result(result)
     # That some controls alone cannot meet the constraints is a finding, not a failure.
-    _require_all_solved(result.table[result.table["status"] != "infeasible"])
+    _require_all_solved(result.table[result.table["status"] != Status.INFEASIBLE.value])
 
 
 def pareto(

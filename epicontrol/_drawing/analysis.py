@@ -14,6 +14,7 @@ _STABILITY: dict[bool, tuple[str, str, Any]] = {
     True: ("stable", COLOURS[0], "-"),
     False: ("unstable", COLOURS[1], "--"),
 }
+_SHORTEST_WITH_ARROW = 0.03  # of the axes; an arrowhead would hide a shorter orbit
 
 
 def draw_branches(points: pd.DataFrame, x: str, y: str, ax: Axes | None) -> Axes:
@@ -55,7 +56,7 @@ def draw_orbits(
 def _draw_orbit(ax: Axes, orbit: Array, span: Array, colour: str, width: float, label: str) -> None:
     ax.plot(*orbit.T, color=colour, linewidth=width, label=label)
     travelled = np.cumsum(np.linalg.norm(np.diff(orbit, axis=0) / span, axis=1))
-    if travelled[-1] > 0.03:
+    if travelled[-1] > _SHORTEST_WITH_ARROW:
         at = int(np.searchsorted(travelled, 0.3 * travelled[-1]))
         arrow = {"arrowstyle": "-|>", "color": colour, "linewidth": width, "shrinkA": 0, "shrinkB": 0}
         ax.annotate("", xy=tuple(orbit[at + 1]), xytext=tuple(orbit[at]), arrowprops=arrow)

@@ -13,6 +13,8 @@ _MARKS = {
     "extendedly dominated": ("extendedly dominated", "s", COLOURS[4]),
     "dominated": ("dominated", "X", GREY),
 }
+# As shares of the axes: labels of nearer points overlap, and beyond the second a label would leave the panel.
+_NEAR, _FAR_SIDE = 0.04, 0.6
 
 
 def draw_plane(table: pd.DataFrame, effect: str, terms: Sequence[str], ax: Axes | None) -> Axes:
@@ -44,10 +46,10 @@ def _annotate(ax: Axes, x: np.ndarray, y: np.ndarray, labels: list[str]) -> None
     places = np.column_stack([(values - values.min()) / (np.ptp(values) or 1) for values in (x, y)])
     blocks: dict[int, list[str]] = {}
     for point, label in enumerate(labels):
-        near = (first for first in blocks if (np.abs(places[first] - places[point]) < 0.04).all())
+        near = (first for first in blocks if (np.abs(places[first] - places[point]) < _NEAR).all())
         blocks.setdefault(next(near, point), []).append(literal(label))
     for first, lines in blocks.items():
-        right, high = places[first] > 0.6
+        right, high = places[first] > _FAR_SIDE
         ax.annotate(
             "\n".join(reversed(lines)),
             (x[first], y[first]),

@@ -7,12 +7,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epicontrol._drawing.style import NO_CONTROL, dressed, line_style, literal, panels, shared_legend, time_label
+from epicontrol._drawing.style import dressed, line_style, literal, panels, shared_legend, time_label
 from epicontrol._errors import unknown
 from epicontrol._problem.groups import base_name
 from epicontrol._problem.problem import Problem, equations_of
+from epicontrol._simulation.trajectory import NO_CONTROL
 
-_MOST_STATES = 8
+_MOST_STATES = 8  # more panels than this are too small to read
 
 
 def draw_runs(

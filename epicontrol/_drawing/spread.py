@@ -12,6 +12,8 @@ from epicontrol._drawing.style import COLOURS, dressed, literal, one_panel, pane
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.problem import Problem, equations_of
 
+_INVISIBLE = 1e-4  # of the tallest bar; the axis ends after the last one that is taller
+
 
 def draw_bands(
     problem: Problem, times: Array, courses: Array, names: Sequence[str] | None, figure: Figure | None
@@ -35,7 +37,7 @@ def draw_bands(
 
 def draw_probabilities(probabilities: pd.Series, label: str, ax: Axes | None) -> Axes:
     ax = one_panel(ax, label, "probability")
-    shown = probabilities[: np.flatnonzero(probabilities > 1e-4 * probabilities.max())[-1] + 1]
+    shown = probabilities[: np.flatnonzero(probabilities > _INVISIBLE * probabilities.max())[-1] + 1]
     ax.bar(shown.index, shown.to_numpy(), color=COLOURS[0])
     ax.locator_params(axis="x", integer=True)
     return ax

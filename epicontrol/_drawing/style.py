@@ -10,11 +10,12 @@ import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from epicontrol._simulation.trajectory import NO_CONTROL
+
 # Okabe and Ito's palette, with a dash pattern each so that print in grey works too.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ("-", (0, (5, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (2, 1)), (0, (8, 2)))
 GREY = "#666666"
-NO_CONTROL = "no control"
 
 
 def literal(text: object) -> str:

@@ -81,7 +81,7 @@ def check_series(series: schema.Series, horizon: float) -> schema.Series:
     for earlier, later in zip(times, times[1:]):
         if later <= earlier:
             raise ProblemError(f"times must increase, but {later:g} follows {earlier:g}")
-    if times[0] > 0 or times[-1] < horizon * (1 - 1e-12):
+    if times[0] > 0 or times[-1] < horizon * (1 - limits.TIME_ROUNDING):
         raise ProblemError(f"covers t = {times[0]:g} to {times[-1]:g}, not the horizon 0 to {horizon:g}")
     return series
 

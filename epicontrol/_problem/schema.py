@@ -9,12 +9,13 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidat
 from epicontrol._errors import ProblemError, unknown
 
 FORMAT = 1
+_LARGEST = 1e308  # about the largest float; Python's integers go beyond it without being infinite
 
 
 def check_quantity(value: Any) -> Any:
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         raise ProblemError(f"expected a number or an expression in quotes, not {value!r:.60}")
-    if not isinstance(value, str) and not abs(value) < 1e308:
+    if not isinstance(value, str) and not abs(value) < _LARGEST:
         raise ProblemError("expected a finite number")
     return value
 

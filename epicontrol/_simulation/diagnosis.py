@@ -6,6 +6,12 @@ from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.parser import names_in
 
+# Growth by the first factor explains a run that stalls. A rate that is no number is put down to growth only beyond the
+# second, where powers of the state overflow; below it a division by zero is likelier.
+_BLOW_UP, _OVERFLOW = 1e3, 1e30
+_TINY = 1e-300  # stands in for an empty state in a rate per head
+_MOST_VALUES_SHOWN = 6  # so that the message stays readable
+
 
 def explain_breakdown(model: Model, t: Array, x: Array, u: Array, constants: Array) -> str:
     """Name the flow, derivative or cost term that is not a number at this point."""
@@ -14,7 +20,7 @@ def explain_breakdown(model: Model, t: Array, x: Array, u: Array, constants: Arr
         model.reported, model.derivatives, model.integrands, model.rate
     ).once(t, x, u, constants)
     growth = np.abs(x).max() / max(np.abs(model.x0).max(), 1.0)
-    if not growth < (1e3 if np.isfinite(rates).all() and np.isfinite(integrands).all() else 1e30):
+    if not growth < (_BLOW_UP if np.isfinite(rates).all() and np.isfinite(integrands).all() else _OVERFLOW):
         return f"the state '{model.states[np.abs(x).argmax()]}' grows without bound {when}; check its equation"
     broken = {name for name, value in zip(equations.reported, reported) if not np.isfinite(value)}
     flows = {part.flow for part in equations.transfers}
@@ -28,7 +34,7 @@ def explain_breakdown(model: Model, t: Array, x: Array, u: Array, constants: Arr
     if not culprits and not np.isfinite(integrands).all():
         culprits = _broken_totals(model, integrands)
     if not culprits:
-        fastest = model.states[(np.abs(rates) / np.maximum(np.abs(x[0]), 1e-300)).argmax()]
+        fastest = model.states[(np.abs(rates) / np.maximum(np.abs(x[0]), _TINY)).argmax()]
         return f"the simulation cannot get past {when[3:]}, where '{fastest}' changes too abruptly; check its equation"
     entry, node = culprits[0]
     used = names_in(node)
@@ -38,7 +44,8 @@ def explain_breakdown(model: Model, t: Array, x: Array, u: Array, constants: Arr
     known = dict(zip([*model.states, *model.controls, *equations.reported], [*x[0], *u[0], *reported]))
     known |= {name: value for name, value in equations.values.items() if value == 0}
     used = sorted(used, key=lambda name: known.get(name) != 0)  # a zero is the likeliest cause
-    values = ", ".join(f"{name} = {known[name]:.6g}" for name in list(dict.fromkeys(used))[:6] if name in known)
+    shown = list(dict.fromkeys(used))[:_MOST_VALUES_SHOWN]
+    values = ", ".join(f"{name} = {known[name]:.6g}" for name in shown if name in known)
     where = f", where {values}" if values else ""
     return f"{entry} is NaN or infinite {when}{where}; look for a division by zero, or a root or log of a negative"
 

@@ -19,8 +19,24 @@ from epicontrol._problem.parser import names_in
 from epicontrol._simulation.policy import Policy, fitted
 from epicontrol._text import plain
 
+# Chebyshev points, at which interpolation is well conditioned and which keep clear of a jump at either edge.
 _NODES = (1 - np.cos(np.pi * (np.arange(8) + 0.5) / 8)) / 2
+# A function shows its jumps only where it is called. This is hourly over most of a year, and still quick.
 _SCAN_POINTS = 8_000
+# A value may pass a bound by this share of the control's size, which interpolation and rounding can add.
+_BOUND_ROUNDING = 1e-9
+# A Series is exact between its corners and needs no search for pieces, so it may have more than other forms.
+_MOST_CORNERS = 10 * limits.JUMPS
+# Pieces follow a function to this share of its size, the tightest tolerance that a solve can ask for.
+_MATCH = 1e-10
+# Shares of the run. A shorter piece is cut no further, since a kink or an infinite slope is never matched.
+_SHORTEST_PIECE = 1e-9
+# A jump is located to near the rounding of time, and a piece is tested safely further than that from its edges.
+_JUMP_WIDTH, _EDGE_MARGIN = 1e-14, 2e-12
+# The digits that this width leaves of a jump's time. Rounding to them puts a jump at t = 10 exactly there.
+_JUMP_DIGITS = 14
+# A change that bisection shrinks to this share of itself is a slope, not a jump.
+_SHRUNK = 0.05
 
 
 class _Curve(NamedTuple):
@@ -62,7 +78,7 @@ def policy_from(model: Model, controls: Mapping[str, Any], end: float) -> Policy
 
 def require_within_bounds(model: Model, place: int, values: Array) -> None:
     low, high = model.lower[place], model.upper[place]
-    slack = 1e-9 * np.abs(values).max()
+    slack = _BOUND_ROUNDING * np.abs(values).max()
     if (outside := values[~((values >= low - slack) & (values <= high + slack))]).size:
         raise ProblemError(
             f"control '{model.controls[place]}': {outside[0]:g} lies outside its bounds, {low:g} to {high:g}"
@@ -97,11 +113,11 @@ def _from_series(series: pd.Series, hold: float, end: float) -> _Curve:
     times, values = series.index.to_numpy(float), series.to_numpy(float)
     if not np.isfinite(values).all():
         raise ProblemError(f"the Series has no value at t = {times[~np.isfinite(values)][0]:g}")
-    if times[0] > 0 or times[-1] + hold < end * (1 - 1e-12):
+    if times[0] > 0 or times[-1] + hold < end * (1 - limits.TIME_ROUNDING):
         raise ProblemError(f"the Series covers t = {times[0]:g} to {times[-1]:g}, not the horizon 0 to {end:g}")
     changes = np.diff(values) != 0
     corners = times[np.append(changes, True) | np.insert(changes, 0, True)]
-    limits.require_at_most(len(corners), 10 * limits.JUMPS, "entries")
+    limits.require_at_most(len(corners), _MOST_CORNERS, "entries")
     if hold:
         return _Curve(lambda at: values[np.searchsorted(times, at, side="right") - 1], corners)
     return _Curve(lambda at: np.interp(at, times, values), corners)
@@ -133,21 +149,21 @@ def _approximated(function: Callable[[Array], Array], jumps: Array, end: float) 
     scanned = function(scan)
     if not np.isfinite(scanned).all():
         raise ProblemError(f"not a number at t = {scan[~np.isfinite(scanned)][0]:.6g}")
-    tolerance = 1e-10 * np.abs(scanned).max()
+    tolerance = _MATCH * np.abs(scanned).max()
     done, pending = list[float](), list(zip(edges, edges[1:]))
     while pending:
         limits.require_at_most(len(done) + len(pending), limits.JUMPS, "pieces needed to follow it")
         left, right = pending.pop()
         inside = slice(*np.searchsorted(scan, [left, right]))
         own = left + (right - left) * np.concatenate([_NODES, [0.5]])
-        own = np.concatenate([own, np.clip([left + 2e-12 * end, right - 2e-12 * end], left, right)])
+        own = np.concatenate([own, np.clip([left + _EDGE_MARGIN * end, right - _EDGE_MARGIN * end], left, right)])
         times, values = np.concatenate([own, scan[inside]]), np.concatenate([function(own), scanned[inside]])
         coefficients = fitted(_NODES, values[None, : len(_NODES), None])
         piece = Policy(np.array([left, right]), coefficients, np.array([-np.inf]), np.array([np.inf]))
-        if np.abs(piece.at(times)[:, 0] - values).max() <= tolerance or right - left < 1e-9 * end:
+        if np.abs(piece.at(times)[:, 0] - values).max() <= tolerance or right - left < _SHORTEST_PIECE * end:
             done.append(left)
         else:
-            cut = _jump_in(function, times, values, tolerance, 1e-12 * end) or (left + right) / 2
+            cut = _jump_in(function, times, values, tolerance, _JUMP_WIDTH * end) or (left + right) / 2
             pending += [(left, cut), (cut, right)]
     return _Curve(function, np.array(done))
 
@@ -161,11 +177,11 @@ def _jump_in(
     at = np.abs(np.diff(values)).argmax()
     low, high, before, after = times[at], times[at + 1], values[at], values[at + 1]
     size = abs(after - before)
-    while high - low > 0.01 * width and abs(after - before) > max(least, 0.05 * size):
+    while high - low > width and abs(after - before) > max(least, _SHRUNK * size):
         middle = (low + high) / 2
         value = function(np.array([middle]))[0]
         if abs(value - before) > abs(after - value):
             high, after = middle, value
         else:
             low, before = middle, value
-    return float(f"{high:.14g}") if high - low <= 0.01 * width else None
+    return float(f"{high:.{_JUMP_DIGITS}g}") if high - low <= width else None

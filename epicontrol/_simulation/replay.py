@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError, unknown
 from epicontrol._model.model import Model
 from epicontrol._model.schedule import merged, midpoints
@@ -28,7 +29,7 @@ def replayed(model: Model, policy: Policy, names: list[str], final_time: float |
         raise unknown("control", missing[0], model.controls)
     schedule = model.schedule
     needed = final_time or schedule.earliest_end
-    if policy.end < needed * (1 - 1e-12):
+    if policy.end < needed * (1 - limits.TIME_ROUNDING):
         raise ProblemError(f"the policy ends at t = {policy.end:g}, before the horizon {needed:g}")
     end = min(policy.end, final_time or schedule.horizon)
     edges = merged(policy.edges, end)

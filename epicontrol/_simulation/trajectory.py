@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from epicontrol import _limits as limits
 from epicontrol._errors import EpicontrolWarning, ModelError, ProblemError, located
 from epicontrol._folder.saving import staged
 from epicontrol._model.model import Model
@@ -31,6 +32,19 @@ if TYPE_CHECKING:
     from collections.abc import Sequence
 
     from matplotlib.figure import Figure
+
+NO_CONTROL = "no control"  # the label of the run with every control off, in tables and legends
+
+# Tables have at least this many steps, each a round multiple of a power of ten, so that their times read well.
+_FEWEST_STEPS, _ROUND_FACTORS = 1000, (1, 2, 2.5, 5)
+# A step may exceed its limit by this share, so that rounding cannot rule out one that fits exactly.
+_STEP_ROUNDING = 1e-9
+# A jump gets rows of its own if it would show in a figure: above this share of the control's range, and above nothing.
+_VISIBLE_JUMP, _TINY = 0.01, 1e-300
+# The row before a jump is this share of the run earlier: too close to see, but a different number.
+_BEFORE_JUMP = 1e-9
+# Round times make way for this many jumps only, since each is compared with all of them.
+_MOST_JUMPS_CLEARED = 200
 
 
 class Trajectory:
@@ -59,13 +73,15 @@ class Trajectory:
     def _grid(self) -> pd.Index:
         """Round times, and a pair around each jump so that a straight line between rows stays true."""
         end, policy = self.final_time, self._policy
-        decade = 10.0 ** math.floor(math.log10(end / 1000))
-        step = max(factor for factor in (1, 2, 2.5, 5) if factor * decade <= end / 1000 * (1 + 1e-9)) * decade
+        decade = 10.0 ** math.floor(math.log10(end / _FEWEST_STEPS))
+        longest = end / _FEWEST_STEPS * (1 + _STEP_ROUNDING)
+        step = max(factor for factor in _ROUND_FACTORS if factor * decade <= longest) * decade
         regular = np.round(np.arange(0, end, step), 3 - math.floor(math.log10(decade)))
         spans = np.ptp(self._run.samples.u, axis=0)
-        jumps = policy.edges[1:-1][(np.abs(policy.jumps()) > 0.01 * spans + 1e-300).any(axis=1)]
-        regular = regular[np.abs(regular[:, None] - np.append(jumps[:200], end)).min(axis=1) > 2e-9 * end]
-        return pd.Index(np.unique(np.concatenate([[0, end], regular, jumps, jumps - 1e-9 * end]).clip(0)), name="time")
+        jumps = policy.edges[1:-1][(np.abs(policy.jumps()) > _VISIBLE_JUMP * spans + _TINY).any(axis=1)]
+        taken, gap = np.append(jumps[:_MOST_JUMPS_CLEARED], end), _BEFORE_JUMP * end
+        regular = regular[np.abs(regular[:, None] - taken).min(axis=1) > 2 * gap]
+        return pd.Index(np.unique(np.concatenate([[0, end], regular, jumps, jumps - gap]).clip(0)), name="time")
 
     @cached_property
     def states(self) -> pd.DataFrame:
@@ -96,7 +112,7 @@ class Trajectory:
             wanted = np.asarray(times, dtype=float).ravel()
         except (TypeError, ValueError):
             raise ProblemError(f"times must be numbers, not {times!r:.60}") from None
-        inside = (wanted >= 0) & (wanted <= self.final_time * (1 + 1e-12))
+        inside = (wanted >= 0) & (wanted <= self.final_time * (1 + limits.TIME_ROUNDING))
         if not inside.all():
             raise ProblemError(f"t = {wanted[~inside][0]:g} lies outside this run, 0 to {self.final_time:g}")
         return wanted
@@ -154,17 +170,20 @@ class Trajectory:
         return str(self._overview().to_html(index=False, float_format="{:.8g}".format))
 
 
+# The rest of the package reads a run through these functions, which keeps them off its public attributes.
+
+
 def run_of(trajectory: Trajectory) -> Run:
-    return trajectory._run
+    return trajectory._run  # noqa: SLF001
 
 
 def policy_of(trajectory: Trajectory) -> Policy:
-    return trajectory._policy
+    return trajectory._policy  # noqa: SLF001
 
 
 def times_of(trajectory: Trajectory, times: Any = None) -> Array:
     """`times`, which must lie within the run, or else the times of its tables."""
-    return trajectory._grid.to_numpy() if times is None else trajectory._checked_times(times)
+    return trajectory._grid.to_numpy() if times is None else trajectory._checked_times(times)  # noqa: SLF001
 
 
 def simulate(problem: Problem, controls: Any = None, *, final_time: float | None = None) -> Trajectory:
@@ -215,6 +234,6 @@ def uncontrolled(problem: Problem, end: float) -> dict[str, Trajectory]:
     """The run with no control under its label, or nothing if the model breaks down without control."""
     try:
         model = Model(equations_of(problem))
-        return {"no control": simulated(problem, model, policy_for(model, None, end))}
+        return {NO_CONTROL: simulated(problem, model, policy_for(model, None, end))}
     except ModelError:
         return {}

@@ -20,8 +20,16 @@ if TYPE_CHECKING:
 
 _MOST_WORK = 2e9  # events times flows over all runs: some minutes
 _OVERHEAD = 1000  # of one step, in those units
-_MOST_VALUES = 100_000_000
-_HEADROOM = 1.2  # of the bound on the total rate over a window
+# A run under way stops only at this multiple of the limit, since thinning and windows add steps that are no events.
+_GRACE = 3
+_MOST_VALUES = 100_000_000  # recorded counts: 800 MB
+# The bound on the total rate over a window is this multiple of its values at three times, for what lies between them.
+_HEADROOM = 1.2
+# The numbers of windows that are tried in turn: a rate that breaks its bound varies less within a shorter one.
+_WINDOWS = (400, 4_000, 40_000)
+_ROUNDING = 1e-9  # relative; the same rates, summed in another order, may pass their bound by this
+# A minor outbreak does not grow with the population and a major one is in proportion to it. This power lies between.
+_MINOR_OUTBREAK = 2 / 3
 
 
 class _BoundExceeded(Exception):
@@ -59,7 +67,7 @@ class Ensemble(Tabulated):
         infected = np.isin(self._states, equations_of(self.problem).infected)
         if not infected.any():
             raise ProblemError('the problem does not say which states carry infection; add infected = ["I", ...]')
-        limit = self.counts[0, 0].sum() ** (2 / 3) if cases is None else cases
+        limit = self.counts[0, 0].sum() ** _MINOR_OUTBREAK if cases is None else cases
         return float(np.mean(~self.counts[:, -1, infected].any(axis=1) & (self._cases <= limit)))
 
     def plot(self, states: Sequence[str] | None = None, *, figure: "Figure | None" = None) -> "Figure":
@@ -84,7 +92,7 @@ def simulate_stochastic(
         process = JumpProcess(problem, controls, times if times is None else np.append(0, times))
         limits.require_at_most(runs * len(process.times) * len(process.initial), _MOST_VALUES, "values to record")
         _require_affordable(process, process.deterministic.integrals[0], runs)
-        for windows in (400, 4_000, 40_000) if process.varies else (1,):
+        for windows in _WINDOWS if process.varies else (1,):
             try:
                 return Ensemble(problem, process.times, *_simulate(process, windows, runs, seed), seed)
             except _BoundExceeded:
@@ -115,7 +123,7 @@ def _simulate(process: JumpProcess, windows: int, runs: int, seed: int) -> tuple
     run, t, window, x = np.arange(runs), np.zeros(runs), np.zeros(runs, int), counts[:, 0].copy()
     steps = 0
     while run.size:
-        _require_affordable(process, (steps := steps + 1) / 3, run.size)
+        _require_affordable(process, (steps := steps + 1) / _GRACE, run.size)
         end = edges[window + 1]
         phase = (edges[window] + end) / 2
         rates = process.propensities(t, phase, x)
@@ -124,7 +132,7 @@ def _simulate(process: JumpProcess, windows: int, runs: int, seed: int) -> tuple
             t + np.divide(rng.exponential(size=run.size), bound, out=np.full(run.size, np.inf), where=bound > 0), end
         )
         cumulative = np.cumsum(process.propensities(t, phase, x) if process.varies else rates, axis=1)
-        if (cumulative[:, -1] > bound * (1 + 1e-9)).any():
+        if (cumulative[:, -1] > bound * (1 + _ROUNDING)).any():
             raise _BoundExceeded
         jump = (cumulative <= (rng.random(run.size) * bound)[:, None]).sum(axis=1)
         fires = (t < end) & (jump < len(is_case))

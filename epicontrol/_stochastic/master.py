@@ -18,9 +18,14 @@ from epicontrol._tabulated import Tabulated
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_CONFIGURATIONS = 100_000
+_MOST_CONFIGURATIONS = 100_000  # they are listed one by one, and each is an equation
 _MOST_WORK = 2e9  # configurations times flows times the steps that the fastest rate forces
-_MOST_LOST = 1e-9
+_OVERHEAD = 2000  # of one step, in those units
+_MOST_LOST = 1e-9  # of the probability; a little above the error of the integration, so that it can be met
+_RELATIVE_ERROR, _ABSOLUTE_ERROR = 1e-10, 1e-14  # of the integration; the second is for each of many configurations
+# Counts are first capped at this multiple of the deterministic peak, plus a margin for states that stay small.
+_CAP_FACTOR, _CAP_MARGIN = 2, 10
+_MOST_MOMENTS = 12  # at which the possible jumps are first sought; each costs a pass over all configurations
 _MOST_ROUNDS = 60  # of widening the set of configurations
 _STAGES = 8  # a step of the integrator may be this much longer, since it looks at the rates that often
 _ADVICE = "use a smaller population or simulate_stochastic"
@@ -58,7 +63,7 @@ def master_equation(problem: Problem, controls: Any = None, *, times: Sequence[f
     require_problem(problem)
     with located(origin_of(problem)):
         process = JumpProcess(problem, controls, times)
-        caps, moments = np.ceil(2 * process.deterministic.sizes + 10), _first_moments(process)
+        caps, moments = np.ceil(_CAP_FACTOR * process.deterministic.sizes + _CAP_MARGIN), _first_moments(process)
         for _ in range(_MOST_ROUNDS):
             configurations, targets = _reachable(process, caps, moments)
             probabilities, missed = _integrate(process, configurations, targets, caps)
@@ -85,7 +90,7 @@ def _first_moments(process: JumpProcess) -> list[_Moment]:
     """One in each piece of the policy, or a dozen of them. Jumps that they miss show up in the integration."""
     phases = midpoints(process.edges)
     phases = phases[np.unique(process.policy.piece_at(phases), return_index=True)[1]]
-    return [_Moment(phase, phase) for phase in phases[:: -(-len(phases) // 12)]]
+    return [_Moment(phase, phase) for phase in phases[:: -(-len(phases) // _MOST_MOMENTS)]]
 
 
 def _reachable(process: JumpProcess, caps: Array, moments: list[_Moment]) -> tuple[Array, Array]:
@@ -129,7 +134,7 @@ def _integrate(process: JumpProcess, configurations: Array, targets: Array, caps
 
     phases = midpoints(edges)
     steps = sum(rates_at(phase, phase).sum(axis=1).max() * length for phase, length in zip(phases, np.diff(edges)))
-    if steps * (targets.size + 2000) > _MOST_WORK:
+    if steps * (targets.size + _OVERHEAD) > _MOST_WORK:
         raise ProblemError(
             f"the master equation, with {count:,} configurations and fast rates, would take too long; {_ADVICE}"
         )
@@ -140,7 +145,8 @@ def _integrate(process: JumpProcess, configurations: Array, targets: Array, caps
         rates = None if process.varies else rates_at(phase, phase)
         span = edges[piece : piece + 2]
         longest = _STAGES * process.model.schedule.longest_step(span[1] - span[0]) if process.varies else np.inf
-        course = runge_kutta(partial(change, phase, rates), current, span, Steps(1e-10, 1e-14, longest))
+        accuracy = Steps(_RELATIVE_ERROR, _ABSOLUTE_ERROR, longest)
+        course = runge_kutta(partial(change, phase, rates), current, span, accuracy)
         if not course.is_done:
             raise SolveError(
                 f"the master equation cannot be integrated past t = {span[0]:.6g}; "

@@ -15,6 +15,10 @@ from epicontrol._simulation.integrator import Integrator
 from epicontrol._simulation.run import ROUGH, Run
 from epicontrol._simulation.trajectory import policy_for
 
+_WHOLE = 1e-9  # relative; an initial state such as 0.07 * 100 misses its whole number by rounding
+_NEGATIVE_RATE = -1e-9  # above this a negative flux is rounding, as in (1 - u) with u at its bound
+_DEFAULT_TIMES = 201  # enough for a smooth figure, and each is kept for every run
+
 
 class JumpProcess:
     def __init__(self, problem: Problem, controls: Any, times: Any) -> None:
@@ -28,7 +32,7 @@ class JumpProcess:
         self.model = model = Model(replace(equations, terms={"events": events}, maximize=False, constraints={}))
         self.initial = np.round(model.x0)
         for name, value, whole in zip(model.states, model.x0, self.initial):
-            if abs(value - whole) > 1e-9 * abs(value):
+            if abs(value - whole) > _WHOLE * abs(value):
                 raise ProblemError(f"states.{name}: a jump process counts whole heads, but this starts at {value:.10g}")
         self.policy = policy_for(model, controls)
         self.times = self._checked(times)
@@ -43,7 +47,7 @@ class JumpProcess:
 
     def _checked(self, times: Any) -> Array:
         end = self.policy.end
-        wanted = np.linspace(0, end, 201) if times is None else np.unique(np.asarray(times, float))
+        wanted = np.linspace(0, end, _DEFAULT_TIMES) if times is None else np.unique(np.asarray(times, float))
         if not wanted.size or not (wanted[0] >= 0 and 0 < wanted[-1] <= end):
             raise ProblemError(f"times must lie between 0 and the horizon, {end:g}, and reach beyond 0")
         return wanted
@@ -53,7 +57,7 @@ class JumpProcess:
         u = self.policy.at(t, self.policy.piece_at(phases))
         rates = self._fluxes(t[:, None], x, u, self.model.schedule.constants(phases))[0]
         rates = np.where((x <= 0) @ self._sources.T, 0.0, rates)  # nobody leaves an empty state
-        if not (valid := (rates >= -1e-9) & (rates < np.inf)).all():
+        if not (valid := (rates >= _NEGATIVE_RATE) & (rates < np.inf)).all():
             row, jump = np.argwhere(~valid)[0]
             raise ProblemError(
                 f"flows.{self.model.equations.transfers[jump].flow}: its flux is {rates[row, jump]:.4g} at "

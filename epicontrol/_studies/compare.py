@@ -13,13 +13,16 @@ from epicontrol._control.solve import solve_quietly
 from epicontrol._control.verification.solution import Solution
 from epicontrol._folder.names import scenario_folders
 from epicontrol._problem.problem import Problem, require_problem
-from epicontrol._simulation.trajectory import Trajectory, times_of, uncontrolled
+from epicontrol._simulation.trajectory import NO_CONTROL, Trajectory, times_of, uncontrolled
 from epicontrol._studies.jobs import Pool, required
 from epicontrol._studies.sweep import AS_WRITTEN, in_scenario, scenario_names
 from epicontrol._tabulated import Tabulated, joined
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# Runs that agree this well, relatively or beside a state's peak, would be one line in a figure.
+_SAME_VALUE, _SAME_NEAR_ZERO = 1e-6, 1e-9
 
 
 class Comparison(Tabulated):
@@ -29,9 +32,7 @@ class Comparison(Tabulated):
 
     def __init__(self, problem: Problem, solutions: dict[str, Solution]) -> None:
         self.problem, self.solutions = problem, solutions
-        self._baselines = {
-            name: uncontrolled(s.problem, s.final_time).get("no control") for name, s in solutions.items()
-        }
+        self._baselines = {name: uncontrolled(s.problem, s.final_time).get(NO_CONTROL) for name, s in solutions.items()}
         self.table = pd.DataFrame([self._row(name) for name in solutions])
 
     def _row(self, name: str) -> dict[str, Any]:
@@ -51,9 +52,9 @@ class Comparison(Tabulated):
         baselines = {name: run for name, run in self._baselines.items() if run}
         first = next(iter(baselines.values()), None)
         if first and all(_same_course(first, run) for run in baselines.values()):
-            runs["no control"] = first
+            runs[NO_CONTROL] = first
         else:
-            runs |= {f"{name}, no control": run for name, run in baselines.items()}
+            runs |= {f"{name}, {NO_CONTROL}": run for name, run in baselines.items()}
         return draw_runs(self.problem, {label: run.at(times_of(run)) for label, run in runs.items()}, states, figure)
 
     def _write(self, folder: Path) -> None:
@@ -64,7 +65,7 @@ class Comparison(Tabulated):
 
 def _same_course(one: Trajectory, other: Trajectory) -> bool:
     return one.final_time == other.final_time and np.allclose(
-        one.states, other.states, 1e-6, 1e-9 * one.states.abs().max().to_numpy()
+        one.states, other.states, _SAME_VALUE, _SAME_NEAR_ZERO * one.states.abs().max().to_numpy()
     )
 
 

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from enum import StrEnum
 from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -17,19 +18,34 @@ from epicontrol._handlers import is_from_signal_handler
 T = TypeVar("T")
 
 _WORTH_WORKERS = 3.0  # seconds of work left; starting worker processes takes about one
+_QUEUED_PER_THREAD = 8  # jobs on a cluster: enough that no worker waits, without holding a whole sweep in memory
+
+
+class Status(StrEnum):
+    """How a job ended. Tables and journals hold the values."""
+
+    OPTIMAL = "optimal"
+    BASELINE = "baseline"
+    INFEASIBLE = "infeasible"
+    INVALID = "invalid"
+    FAILED = "failed"
+
+
+# In this order, since an error may be of several of these kinds.
+_ERRORS = {Status.INFEASIBLE: InfeasibleError, Status.INVALID: ProblemError, Status.FAILED: SolveError}
 
 
 class Outcome(NamedTuple, Generic[T]):
     """A job's result, or why there is none."""
 
-    status: str
+    status: Status
     value: T | None = None
     reason: str = ""
 
 
 def attempt(function: Callable[..., T], *arguments: Any) -> Outcome[T]:
     try:
-        return Outcome("optimal", function(*arguments))
+        return Outcome(Status.OPTIMAL, function(*arguments))
     except Exception as error:  # one job's surprise must not cost the others' results
         if is_from_signal_handler(error):  # the caller's own timeout, say, is meant for the whole study
             raise
@@ -37,13 +53,13 @@ def attempt(function: Callable[..., T], *arguments: Any) -> Outcome[T]:
 
 
 def _failure(error: Exception) -> Outcome[Any]:
-    for kind, status in ((InfeasibleError, "infeasible"), (ProblemError, "invalid"), (SolveError, "failed")):
+    for status, kind in _ERRORS.items():
         if isinstance(error, kind):
             return Outcome(status, reason=str(error))
-    return Outcome("failed", reason=f"unexpected {type(error).__name__}: {error}")
+    return Outcome(Status.FAILED, reason=f"unexpected {type(error).__name__}: {error}")
 
 
-_LOST: Outcome[Any] = Outcome("failed", reason="every worker that tried this job died")
+_LOST: Outcome[Any] = Outcome(Status.FAILED, reason="every worker that tried this job died")
 
 
 @dataclass(frozen=True)
@@ -94,7 +110,7 @@ class Pool:
         from distributed import KilledWorker
 
         futures = (self.client.submit(attempt, function, *job, pure=False) for job in jobs)
-        window = list(itertools.islice(futures, 8 * max(sum(self.client.nthreads().values()), 1)))
+        window = list(itertools.islice(futures, _QUEUED_PER_THREAD * max(sum(self.client.nthreads().values()), 1)))
         while window:
             try:
                 # The scheduler gives a lost worker's jobs to the others.
@@ -122,6 +138,5 @@ def _progress_bar(count: int, shown: bool) -> Iterator[Callable[[], None]]:
 def required(outcome: Outcome[T], label: str) -> T:
     """The value of a job that must not fail."""
     if outcome.value is None:
-        kind = {"infeasible": InfeasibleError, "invalid": ProblemError}.get(outcome.status, SolveError)
-        raise kind(f"{label}: {outcome.reason}")
+        raise _ERRORS[outcome.status](f"{label}: {outcome.reason}")
     return outcome.value

@@ -12,7 +12,7 @@ from epicontrol._folder.ownership import refusal
 from epicontrol._folder.unlisted import is_journal
 from epicontrol._problem.problem import Problem, data_of
 from epicontrol._simulation import record
-from epicontrol._studies.jobs import Outcome
+from epicontrol._studies.jobs import Outcome, Status
 from epicontrol._writing import write_text, writing_in
 
 
@@ -50,8 +50,8 @@ class Journal:
         for line in lines:
             try:
                 key, status, value, reason = json.loads(line)
-                if status != "failed":  # with more time it may succeed
-                    self._cells[key] = Outcome(status, value, reason)
+                if status != Status.FAILED:  # with more time it may succeed
+                    self._cells[key] = Outcome(Status(status), value, reason)
             except (ValueError, TypeError):
                 continue
 

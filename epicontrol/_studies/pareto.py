@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _TIE_BREAK = 1e-4  # the other part's weight at each end, so that the end wastes none of it
+_TIE = 10  # times the tolerance: ends that are closer than this differ only by the solver's error
 
 
 class Front(Tabulated):
@@ -53,7 +54,7 @@ class Front(Tabulated):
                         },
                         "term",
                     ),
-                    {"status": status, "reason": reason},
+                    {"status": status.value, "reason": reason},
                 )
                 for point, (status, run, reason) in enumerate(outcomes)
             ]
@@ -107,7 +108,7 @@ def pareto(
         [[sum(required(end, "an end of the front").terms[n] for n in part) for part in parts] for end in ends]
     )
     best, spans = np.diag(corners), np.diag(corners[::-1]) - np.diag(corners)
-    if (spans <= 10 * tolerance * np.abs(corners).max(axis=0)).any():
+    if (spans <= _TIE * tolerance * np.abs(corners).max(axis=0)).any():
         raise ProblemError("the two parts do not conflict: one policy is best for both")
     # Each point is where the front crosses one of evenly spaced diagonals of the box between its ends. Unlike
     # even steps in a weight, that spreads the points evenly, and reaches parts of the front that are not convex.

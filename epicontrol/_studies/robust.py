@@ -66,7 +66,10 @@ def solve_robust(
     tolerance: float = 1e-6,
     time_limit: float | None = None,
     progress: Callable[[str], None] | None = None,
-    **reading: Any,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
 ) -> RobustSolution:
     """The policy with the best "mean" or "worst" cost over `samples` that meets every constraint in each.
 
@@ -76,6 +79,7 @@ def solve_robust(
     require_solvable(problem)
     if objective not in ("mean", "worst"):
         raise unknown("objective", objective, ["mean", "worst"])
+    reading = {"sheet": sheet, "encoding": encoding, "decimal": decimal, "dates": dates}
     settings, table = (make_settings(tolerance, time_limit, progress=progress), read_samples(problem, samples, reading))
     limits.require_at_most(len(table) * len(equations_of(problem).states), limits.STATES, "states over all samples")
     with located(origin_of(problem)):

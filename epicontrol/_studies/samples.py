@@ -24,7 +24,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _NUMBERINGS = ("sample", "id", "draw", "index")
-_MET = 1e-5  # a relative excess up to this counts as meeting a constraint
+# A relative excess up to this meets a constraint: ten times the default tolerance, to which a solved policy keeps it.
+_MET = 1e-5
+# A title this similar to a parameter's name is a misspelling of it, as "betta" or "gama" is.
+_MISSPELT = 0.7
+_BAND_POINTS = 301  # enough for smooth bands in a figure
 
 
 def read_samples(problem: Problem, source: Any, options: dict[str, Any]) -> pd.DataFrame:
@@ -48,7 +52,7 @@ def _parameter_of(table: Table, place: int, known: list[str]) -> str | None:
     alike = [name for name in known if name.casefold() == title.casefold()]
     if title in known or len(alike) == 1:
         return title if title in known else alike[0]
-    if difflib.get_close_matches(title.casefold(), [name.casefold() for name in known], cutoff=0.7):
+    if difflib.get_close_matches(title.casefold(), [name.casefold() for name in known], cutoff=_MISSPELT):
         raise table.error(unknown("parameter", title, known))
     if any(readings(row.cells[place]) for row in table.rows) and title.casefold() not in _NUMBERINGS:
         warnings.warn(
@@ -85,9 +89,9 @@ class Spread(Tabulated):
                     _compliance(run),
                 )
             )
-            courses.append(run_of(run).at(np.linspace(0, run.final_time, 301)).x)
+            courses.append(run_of(run).at(np.linspace(0, run.final_time, _BAND_POINTS)).x)
         self.table, self._courses = _table(rows), np.array(courses)
-        self._times = np.linspace(0, run.final_time, 301)
+        self._times = np.linspace(0, run.final_time, _BAND_POINTS)
 
     def plot(self, states: Sequence[str] | None = None, *, figure: "Figure | None" = None) -> "Figure":
         """The median and the 50% and 90% bands of each state over the samples."""
@@ -118,7 +122,17 @@ def _compliance(trajectory: Trajectory) -> dict[str, Any]:
     return excess | broken | {"feasible": not broken and all(value <= _MET for value in excess.values())}
 
 
-def spread(problem: Problem, controls: Any, samples: Any, **reading: Any) -> Spread:
+def spread(
+    problem: Problem,
+    controls: Any,
+    samples: Any,
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
+) -> Spread:
     """Simulate one policy, in any form that `simulate` takes, under each row of parameter `samples`."""
     require_problem(problem)
+    reading = {"sheet": sheet, "encoding": encoding, "decimal": decimal, "dates": dates}
     return Spread(problem, read_samples(problem, samples, reading), controls)

@@ -16,15 +16,16 @@ from epicontrol._errors import ProblemError, located, unknown
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.groups import base_name
 from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
-from epicontrol._simulation.trajectory import Trajectory, simulate
+from epicontrol._simulation.trajectory import NO_CONTROL, Trajectory, simulate
 from epicontrol._studies.compare import solve_job
-from epicontrol._studies.jobs import Outcome, Pool
+from epicontrol._studies.jobs import Outcome, Pool, Status
 from epicontrol._tabulated import Tabulated
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_CONTROLS = 10
+_MOST_CONTROLS = 10  # each doubles the number of solves, and this makes a thousand
+_TIE = 10  # times the tolerance: strategies that are closer than this differ only by the solver's error
 
 
 class Strategies(Tabulated):
@@ -78,7 +79,7 @@ def strategies(
     burden = baseline.evaluate(effect)
     subsets = [subset for size in range(1, len(names) + 1) for subset in itertools.combinations(names, size)]
     jobs = ((problem.with_controls(*subset), tolerance, time_limit) for subset in subsets)
-    outcomes: dict[str, Outcome[Any]] = {"no control": Outcome("baseline", baseline)}
+    outcomes: dict[str, Outcome[Any]] = {NO_CONTROL: Outcome(Status.BASELINE, baseline)}
     outcomes |= zip(map(" + ".join, subsets), list(Pool(workers, client, progress).map(solve_job, jobs, len(subsets))))
     sign = -1 if equations_of(problem).maximize else 1  # in what is maximised, costs carry a minus sign
     rows = []
@@ -92,7 +93,7 @@ def strategies(
                 "outcome": outcome,
                 "averted": burden - outcome,
                 "cost": spent,
-                "status": status,
+                "status": status.value,
                 "reason": reason,
             }
         )
@@ -116,7 +117,7 @@ def ranked(table: pd.DataFrame, resolution: float) -> pd.DataFrame:
     """Add ACER, ICER and dominance to rows with `cost` and `averted`, of which the first is the baseline."""
     extra, averted = (table["cost"] - table["cost"].iloc[0]).to_numpy(), table["averted"].to_numpy()
     # Differences within the solver's tolerance are ties, which go to the strategy with fewer controls.
-    slack = [10 * resolution * np.nanmax(np.abs(values)) for values in (extra, averted)]
+    slack = [_TIE * resolution * np.nanmax(np.abs(values)) for values in (extra, averted)]
     dominance = _dominance(extra, averted, *slack)
     frontier = sorted(np.flatnonzero((dominance == "") & np.isfinite(extra)), key=averted.__getitem__)
     icer = np.full(len(table), np.nan)

@@ -128,7 +128,7 @@ def _row(problem: Problem, scenario: str | None, values: dict[str, Any], outcome
     return joined(
         {"scenario": AS_WRITTEN if scenario is None else scenario},
         (values, "parameter"),
-        {"status": outcome.status, "cost": found["cost"]},
+        {"status": outcome.status.value, "cost": found["cost"]},
         (found["terms"], "term"),
         {"reason": outcome.reason, "warning": found["warning"]},
     )

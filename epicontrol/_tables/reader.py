@@ -23,7 +23,12 @@ from epicontrol._text import decode, read_bytes
 _DELIMITERS = "\t;,|"
 _SAMPLE_LINES, _SAMPLE_LENGTH = 200, 100_000  # the delimiter is chosen on this much of a file
 _FEWEST_SAMPLE_LINES = 4  # a title, a header, a row, and a last line that may be cut short
-_LONGEST_TITLE = 1_000  # characters
+_LONGEST_TITLE = 1_000  # characters; a longer line is the header of a wide table
+_MOST_UNPACKED = 10 * limits.TABLE_BYTES  # a workbook's XML packs to about a tenth
+# A delimiter is scored by the share of cells that it turns into values. One that gives several columns is favoured,
+# since 1,5 also reads as one number; spaces lose ties, since they also occur inside cells.
+_COLUMNS_BONUS, _SPACE_PENALTY = 0.5, 0.01
+_MOSTLY = 0.5  # the share of rows that must fit under the header; the rest may be notes
 
 
 def read_table(
@@ -101,9 +106,7 @@ def _sheet_rows(data: bytes, name: str | None) -> list[Row]:
 
 def _require_small(book: zipfile.ZipFile, reads_all: bool) -> None:
     """Count the cells' tags, which is a hundred times quicker than parsing them."""
-    limits.require_at_most(
-        sum(part.file_size for part in book.infolist()), 10 * limits.TABLE_BYTES, "bytes once unpacked"
-    )
+    limits.require_at_most(sum(part.file_size for part in book.infolist()), _MOST_UNPACKED, "bytes once unpacked")
     sheets = [name for name in book.namelist() if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name)]
     if reads_all or len(sheets) == 1:
         count = sum(xml.count(b"<c ") + xml.count(b"<c>") for xml in map(book.read, sheets))
@@ -163,8 +166,8 @@ def _regularity(text: str, delimiter: str) -> tuple[bool, float]:
         return False, 0.0
     cells = [cell for row in body for cell in row.cells if cell]
     fitting = sum(_width(row) <= len(header) for row in body) / len(body)
-    bonus = -0.01 if delimiter == " " else 0.5 * (len(header) > 1)
-    return fitting > 0.5, sum(map(is_value, cells)) / len(cells) + bonus
+    bonus = -_SPACE_PENALTY if delimiter == " " else _COLUMNS_BONUS * (len(header) > 1)
+    return fitting > _MOSTLY, sum(map(is_value, cells)) / len(cells) + bonus
 
 
 def _width(row: Row) -> int:

@@ -15,6 +15,8 @@ from epicontrol._tables import cells
 
 _DAYS = {"hour": 1 / 24, "day": 1, "week": 7, "month": 365.25 / 12, "year": 365.25}
 _TIME_HEADERS = ("t", "time", "date", "day", "week", "month", "year", "times", "dates", "days", "weeks")
+# A date that is whole centuries from `start`, plus fewer years than this, had its century guessed wrongly.
+_NEAR_YEARS = 2
 
 
 class Row(NamedTuple):
@@ -141,4 +143,4 @@ class Table:
 def _same_century(date: datetime.datetime, near: datetime.datetime) -> datetime.datetime:
     """Undo the century guessed for a two-digit year, when `start` shows it to be wrong."""
     centuries = round((date.year - near.year) / 100)
-    return date.replace(year=date.year - 100 * centuries) if abs(date.year - near.year) % 100 < 2 else date
+    return date.replace(year=date.year - 100 * centuries) if abs(date.year - near.year) % 100 < _NEAR_YEARS else date

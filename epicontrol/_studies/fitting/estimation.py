@@ -11,9 +11,39 @@ from epicontrol._errors import ModelError, SolveError
 from epicontrol._model.pointwise import Array
 from epicontrol._studies.fitting.likelihood import matched_dispersion, residuals, variance
 
-_SCATTER = 40  # other starting points that are scored, of which the best is followed too
-_FURTHEST = 5.0  # in a logarithm: an interval that is still open there has no end
-_REACH = 25.0  # how far a logarithm may move from its start
+# The search. Distances are in logarithms, or for a parameter that may be negative in multiples of its start.
+# This many other starts within this distance are scored, and the best is followed too, in case the user's is poor.
+_SCATTER, _SCATTER_DISTANCE = 40, 2.5
+# How far a logarithm may move from its start. One that the data leave open would otherwise drift until it overflows.
+_REACH = 25.0
+# The exponential of more than about this is no float.
+_LARGEST_EXPONENT = 700
+# Relative changes of the deviance that end a descent. A profile is followed only to a percent, so it needs less.
+_FIT_TOLERANCE, _PROFILE_TOLERANCE = 1e-12, 1e-4
+# A shorter relative step changes the prediction by less than the error of its integration.
+_STEP_TOLERANCE = 1e-10
+# With exact derivatives, a descent that needs more simulations than this is lost.
+_MOST_EVALUATIONS = 300
+# Deviances this close, relatively or near zero, belong to equally good fits.
+_SAME_DEVIANCE, _NO_DEVIANCE = 1e-6, 1e-12
+# The dispersion and the estimates are fitted in turn. They hardly depend on each other, so a few rounds settle both.
+_FIRST_DISPERSION, _DISPERSION_ROUNDS = 0.1, 4
+
+# The uncertainty.
+# A direction whose singular value is below this share of the largest is one that the data do not determine.
+_SINGULAR = 1e-6
+# A smaller part in such a direction is noise, and leaves the parameter determined.
+_TAKES_PART = 1e-2
+# Over a shorter interval the likelihood is quadratic, and a profile would show only rounding.
+_QUADRATIC = 1e-6
+# An interval has no end if it is still open this far off in a logarithm, or else at this many quadratic half-widths.
+_FURTHEST, _FURTHEST_HALF_WIDTHS = 5.0, 1e3
+# An end is sought until the root of the rise in deviance is this near its target, which is all that an interval needs.
+_END_PRECISION, _MOST_END_STEPS = 0.01, 12
+# A step outwards takes the rise to be at least this share of its target, so that a flat stretch cannot throw it far.
+_LEAST_SHARE = 0.3
+# Stands in for a rise of zero, or one that rounding made negative.
+_TINY = 1e-300
 
 
 class Scale(NamedTuple):
@@ -23,7 +53,7 @@ class Scale(NamedTuple):
     sizes: Array
 
     def values(self, point: Array) -> Array:
-        return np.where(self.logged, np.exp(np.clip(point, -700, 700)), point) * self.sizes
+        return np.where(self.logged, np.exp(np.clip(point, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)), point) * self.sizes
 
     def point(self, values: Array) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -47,7 +77,7 @@ class Estimator:
         self, predict: Callable[[Array], tuple[Array, Array]], data: Array, scale: Scale, likelihood: str
     ) -> None:
         self.predict, self.data, self.scale, self.likelihood = predict, data, scale, likelihood
-        self.dispersion = {"least_squares": None, "poisson": 0.0, "negative_binomial": 0.1}[likelihood]
+        self.dispersion = {"least_squares": None, "poisson": 0.0, "negative_binomial": _FIRST_DISPERSION}[likelihood]
         self._last: tuple[bytes, Array, Array] | None = None
 
     def _mean(self, point: Array) -> tuple[Array, Array]:
@@ -84,10 +114,10 @@ class Estimator:
             start[moving],
             lambda values: self._jacobian(full(values))[:, moving],
             tuple(bounds[:, moving]),
-            ftol=1e-12 if free is None else 1e-4,
-            xtol=1e-10,
+            ftol=_FIT_TOLERANCE if free is None else _PROFILE_TOLERANCE,
+            xtol=_STEP_TOLERANCE,
             gtol=None,  # since it would depend on the data's units
-            max_nfev=300,
+            max_nfev=_MOST_EVALUATIONS,
         )
         return (2 * result.cost if result.status > 0 else np.inf), full(result.x)
 
@@ -98,7 +128,7 @@ class Estimator:
         bounds = np.clip([self.scale.point(limit) for limit in limits], start - reach, start + reach)
         deviance, point = self._best_fit(start, bounds)
         freedom = len(self.data) - len(point)
-        for _ in range(4) if self.likelihood == "negative_binomial" else ():
+        for _ in range(_DISPERSION_ROUNDS) if self.likelihood == "negative_binomial" else ():
             self.dispersion = matched_dispersion(self.data, self._mean(point)[0], freedom)
             deviance, point = self._descend(point, bounds)
         noise = deviance / freedom if self.dispersion is None else 1.0
@@ -114,11 +144,12 @@ class Estimator:
         return Estimate(point, noise * covariance, undetermined, deviance, self.dispersion, degrees, ends)
 
     def _best_fit(self, start: Array, bounds: Array) -> tuple[float, Array]:
-        others = np.clip(start + np.random.default_rng(0).uniform(-2.5, 2.5, (_SCATTER, len(start))), *bounds)
+        moves = np.random.default_rng(0).uniform(-_SCATTER_DISTANCE, _SCATTER_DISTANCE, (_SCATTER, len(start)))
+        others = np.clip(start + moves, *bounds)
         other = min(others, key=lambda point: np.nan_to_num((self._residuals(point) ** 2).sum(), nan=np.inf))
         own, rival = self._descend(start, bounds), self._descend(other, bounds)
         # Of two equally good fits, the one that came from the user's values is kept.
-        best = own if own[0] <= rival[0] * (1 + 1e-6) + 1e-12 else rival
+        best = own if own[0] <= rival[0] * (1 + _SAME_DEVIANCE) + _NO_DEVIANCE else rival
         if not np.isfinite(best[0]):
             raise SolveError("the fit did not converge; start from values that are nearer the data, or give bounds")
         return best
@@ -128,9 +159,9 @@ class Estimator:
         mean, slopes = self._mean(point)
         weighted = slopes / np.sqrt(variance(mean, self.dispersion))[:, None]
         _, singular, directions = np.linalg.svd(weighted, full_matrices=False)
-        determined = singular > 1e-6 * singular.max()
+        determined = singular > _SINGULAR * singular.max()
         covariance = (directions[determined].T / singular[determined] ** 2) @ directions[determined]
-        return covariance, (np.abs(directions[~determined]) > 1e-2).any(axis=0)
+        return covariance, (np.abs(directions[~determined]) > _TAKES_PART).any(axis=0)
 
     def _profile_end(
         self, best: Array, place: int, step: Array, bounds: Array, deviance: float, radius: float
@@ -140,23 +171,21 @@ class Estimator:
         `step` is where a quadratic likelihood would put that. Rates of transmission and recovery lie on a
         curved ridge, where such intervals are too short.
         """
-        if abs(step[place]) < 1e-6:
+        if abs(step[place]) < _QUADRATIC:
             return float(best[place] + step[place])
-        others, longest = (
-            np.arange(len(best)) != place,
-            _FURTHEST if self.scale.logged[place] else 1e3 * abs(step[place]),
-        )
+        others = np.arange(len(best)) != place
+        longest = _FURTHEST if self.scale.logged[place] else _FURTHEST_HALF_WIDTHS * abs(step[place])
         point = best + step * min(1, 1 / np.abs(step).max())
         inside, outside = 0.0, np.inf
-        for _ in range(12):
+        for _ in range(_MOST_END_STEPS):
             risen, point = self._descend(np.clip(point, *bounds), bounds, others)
-            distance, share = abs(point[place] - best[place]), np.sqrt(max(risen - deviance, 1e-300)) / radius
-            if abs(share - 1) < 0.01:
+            distance, share = abs(point[place] - best[place]), np.sqrt(max(risen - deviance, _TINY)) / radius
+            if abs(share - 1) < _END_PRECISION:
                 return float(best[place] + (point[place] - best[place]) / share)
             if share < 1 and (distance >= longest or point[place] in bounds[:, place]):
                 return float(point[place] if distance < longest else np.sign(step[place]) * np.inf)
             inside, outside = (distance, outside) if share < 1 else (inside, distance)
-            wanted = distance / max(share, 0.3)
+            wanted = distance / max(share, _LEAST_SHARE)
             wanted = wanted if inside < wanted < outside else (inside + outside) / 2
             point = best + (point - best) * wanted / distance
         return float(point[place])

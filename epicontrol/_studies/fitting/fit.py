@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from epicontrol._studies.fitting.estimation import Estimate, Estimator, Scale
 from epicontrol._studies.fitting.likelihood import LIKELIHOODS, variance
 from epicontrol._studies.fitting.prediction import Predictor, is_incidence
 from epicontrol._tables.reader import read_table
+from epicontrol._tables.table import Table
 from epicontrol._tabulated import Tabulated
 from epicontrol._text import plain
 from epicontrol._writing import as_csv
@@ -25,6 +26,27 @@ if TYPE_CHECKING:
 
 _VAGUE = np.log(100)  # an interval that spans a factor of a hundred says nothing
 _MOST_SAMPLES = 1_000_000  # far more than a study can run
+# Data that begin later than this many times their own span are probably in calendar years, or the like.
+_LATE_START = 5
+# Pearson's statistic per degree of freedom is about 1 for Poisson counts, and even in a short series seldom this much.
+_OVERDISPERSED = 2.5
+_CURVE_POINTS = 400  # enough for a smooth line in a figure
+
+
+class _Curves(NamedTuple):
+    """The observed columns by model time."""
+
+    data: pd.DataFrame
+    fitted: pd.DataFrame  # at the times of the data
+    drawn: pd.DataFrame  # at those of a figure
+
+
+class _Settings(NamedTuple):
+    """What the record of a fit keeps of its arguments."""
+
+    observe: dict[str, str]
+    likelihood: str
+    start: str | None
 
 
 class Fit(Tabulated):
@@ -32,7 +54,16 @@ class Fit(Tabulated):
 
     _name = "fit"
 
-    def __init__(self, problem: Problem, found: Estimate, scale: Scale, limits: pd.DataFrame, level: float) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        found: Estimate,
+        scale: Scale,
+        limits: pd.DataFrame,
+        level: float,
+        curves: _Curves,
+        settings: _Settings,
+    ) -> None:
         self._found, self._scale, self._limits, self.level = found, scale, limits, level
         self.estimates = pd.Series(scale.values(found.point), index=limits.index, name="estimate")
         self.problem = problem.with_parameters(**self.estimates)
@@ -41,12 +72,12 @@ class Fit(Tabulated):
         self._vague = np.diff(found.ends, axis=0)[0] >= np.where(scale.logged, _VAGUE, np.inf)
         self.table = pd.concat([self.estimates, self.intervals], axis=1).assign(identified=~self._vague)
         self.deviance = found.deviance
-        """The sum of squares, or for counts the deviance."""
         self.dispersion = found.dispersion
-        """For counts, the variance is mean + dispersion * mean^2."""
-        self.warnings: list[str] = []
-        self.data = self.fitted = self._curves = pd.DataFrame()
-        self._settings: dict[str, Any] = {}
+        self.data, self.fitted, self._drawn = curves
+        self._settings = settings
+        self.warnings = [self._vagueness()] if self._vague.any() else []
+        if settings.likelihood == "poisson":
+            self.warnings += _overdispersion(curves, len(limits))
 
     def samples(self, count: int = 20, seed: int = 0) -> pd.DataFrame:
         """Parameter samples from the estimates' joint uncertainty, as `solve_robust` takes them."""
@@ -64,7 +95,7 @@ class Fit(Tabulated):
         """The data and the fitted model."""
         from epicontrol._drawing.spread import draw_fit
 
-        return draw_fit(self.problem, self.data, self._curves, figure)
+        return draw_fit(self.problem, self.data, self._drawn, figure)
 
     def _vagueness(self) -> str:
         names = ", ".join(self.estimates.index[self._vague])
@@ -72,7 +103,7 @@ class Fit(Tabulated):
 
     def _summary(self) -> dict[str, Any]:
         found = {"estimates": self.estimates, "table": self.table, "level": self.level, "deviance": self.deviance}
-        return found | {"dispersion": self.dispersion, "warnings": self.warnings, **self._settings}
+        return found | {"dispersion": self.dispersion, "warnings": self.warnings, **self._settings._asdict()}
 
     def _write(self, folder: Path) -> None:
         super()._write(folder)
@@ -93,7 +124,10 @@ def fit(
     bounds: Mapping[str, tuple[float, float]] | None = None,
     controls: Any = None,
     level: float = 0.95,
-    **reading: Any,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
 ) -> Fit:
     """Estimate parameters from a DataFrame or a file, starting from their values in the problem.
 
@@ -108,7 +142,8 @@ def fit(
     if not 0 < level < 1 or not isinstance(observe, Mapping) or not observe:
         raise ProblemError('observe must map columns to expressions, as {"cases": "I"}, and level lie between 0 and 1')
     limits = _limits(problem, name_list(estimate, "estimate"), bounds or {})
-    observed, starts = _observations(problem, data, observe, time, start, likelihood, reading)
+    table = read_table(data, sheet=sheet, encoding=encoding, decimal=decimal, dates=dates)
+    observed, starts = _observations(problem, table, observe, time, start, likelihood)
     times, present = observed.index.to_numpy(), observed.notna().to_numpy()
     if present.sum() <= len(limits):
         raise ProblemError(f"{present.sum()} observations are too few for {len(limits)} parameters")
@@ -124,13 +159,9 @@ def fit(
         found = Estimator(predict, observed.to_numpy()[present], scale, likelihood).run(
             values, limits.to_numpy().T, level
         )
-    result = Fit(problem, found, scale, limits, level)
-    result._settings = {
-        "observe": dict(observe),
-        "likelihood": likelihood,
-        "start": None if start is None else str(start),
-    }
-    _add_curves(result, predictor, observed, starts)
+    curves = _curves(predictor, scale.values(found.point), observed, starts)
+    settings = _Settings(dict(observe), likelihood, None if start is None else str(start))
+    result = Fit(problem, found, scale, limits, level, curves, settings)
     for message in result.warnings:
         warnings.warn(message, EpicontrolWarning, stacklevel=2)
     return result
@@ -156,16 +187,9 @@ def _limits(problem: Problem, names: Sequence[str], bounds: Mapping[str, tuple[f
 
 
 def _observations(
-    problem: Problem,
-    source: Any,
-    observe: Mapping[str, str],
-    time: str | None,
-    start: Any,
-    likelihood: str,
-    reading: dict[str, Any],
+    problem: Problem, table: Table, observe: Mapping[str, str], time: str | None, start: Any, likelihood: str
 ) -> tuple[pd.DataFrame, Array]:
     """The observed columns by model time, and the time at which each row's reporting interval begins."""
-    table = read_table(source, **reading)
     columns, clock = (
         {name: table.column(name) for name in observe},
         table.column(time) if time else table.time_column(),
@@ -177,7 +201,7 @@ def _observations(
     times, counted = observed.index.to_numpy(), [name for name, text in observe.items() if is_incidence(text)]
     if times[0] < 0 or times[-1] == 0:
         raise table.error(f"the data run from t = {times[0]:g} to {times[-1]:g}, but must follow `start`")
-    if start is None and times[0] > 5 * (times[-1] - times[0]) > 0:
+    if start is None and times[0] > _LATE_START * (times[-1] - times[0]) > 0:
         raise table.error(f"the data begin only at t = {times[0]:g}; say with `start` when the model begins")
     if likelihood != "least_squares" and (observed < 0).any(axis=None):
         raise table.error(f"column '{(observed < 0).any().idxmax()}' has a negative count")
@@ -191,21 +215,22 @@ def _observations(
     return observed, starts
 
 
-def _add_curves(result: Fit, predictor: Predictor, observed: pd.DataFrame, starts: Array) -> None:
-    values, times = result.estimates.to_numpy(), observed.index.to_numpy()
-    result.data = observed
-    result.fitted = pd.DataFrame(predictor(values, starts, times)[0], index=observed.index, columns=observed.columns)
-    fine = np.union1d(np.linspace(0, times[-1], 400), times)
-    result._curves = pd.DataFrame(predictor(values, fine, fine)[0], index=fine, columns=observed.columns)
+def _curves(predictor: Predictor, values: Array, observed: pd.DataFrame, starts: Array) -> _Curves:
+    times = observed.index.to_numpy()
+    fitted = pd.DataFrame(predictor(values, starts, times)[0], index=observed.index, columns=observed.columns)
+    fine = np.union1d(np.linspace(0, times[-1], _CURVE_POINTS), times)
+    drawn = pd.DataFrame(predictor(values, fine, fine)[0], index=fine, columns=observed.columns)
     for name in filter(lambda name: is_incidence(predictor.observe[name]), observed):
-        result._curves[name] = result.fitted[name][times > 0]
-    if result._vague.any():
-        result.warnings.append(result._vagueness())
-    pearson = np.nansum((observed - result.fitted) ** 2 / variance(result.fitted.to_numpy(), 0.0)) / (
-        observed.count().sum() - len(values)
+        drawn[name] = fitted[name][times > 0]
+    return _Curves(observed, fitted, drawn)
+
+
+def _overdispersion(curves: _Curves, parameters: int) -> list[str]:
+    """A warning if the data vary too much for Poisson counts."""
+    squares = (curves.data - curves.fitted) ** 2 / variance(curves.fitted.to_numpy(), 0.0)
+    pearson = np.nansum(squares) / (curves.data.count().sum() - parameters)
+    message = (
+        f"the data vary {pearson:.0f} times as much as Poisson counts, so the intervals are too narrow; "
+        "use negative_binomial"
     )
-    if result._settings["likelihood"] == "poisson" and pearson > 2.5:
-        result.warnings.append(
-            f"the data vary {pearson:.0f} times as much as Poisson counts, so the intervals are too narrow; "
-            "use negative_binomial"
-        )
+    return [message] if pearson > _OVERDISPERSED else []

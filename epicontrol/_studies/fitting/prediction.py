@@ -20,6 +20,7 @@ from epicontrol._simulation.policy import Policy, piece_at
 from epicontrol._simulation.run import FIRST_STEP, Accuracy, Points, Run
 from epicontrol._simulation.trajectory import policy_for
 
+# Tight, since the optimiser compares nearly equal deviances; with few samples, since only the data's times are read.
 _ACCURACY = Accuracy(1e-10, 100, 2)
 
 

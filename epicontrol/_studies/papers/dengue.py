@@ -10,7 +10,7 @@ from epicontrol._analysis.equilibria import equilibria
 from epicontrol._analysis.reproduction_number import r0
 from epicontrol._problem.files import load
 from epicontrol._problem.problem import Problem
-from epicontrol._simulation.trajectory import Trajectory, simulate
+from epicontrol._simulation.trajectory import NO_CONTROL, Trajectory, simulate
 from epicontrol._studies.compare import solve_job
 from epicontrol._studies.jobs import Pool, required
 from epicontrol._studies.papers.reproduction import Reproduction, beside, published
@@ -68,7 +68,7 @@ def _costs(paper: dict[str, Any], solutions: _Solutions) -> pd.DataFrame:
 def _peaks(paper: dict[str, Any], baseline: Trajectory, solutions: _Solutions) -> pd.DataFrame:
     altered = simulate(baseline.problem.with_parameters(second_infection=_IMMEDIATE))
     rows = [
-        ["no control", name, float(value), *(round(run.evaluate(f"peak({name})"), 1) for run in (baseline, altered))]
+        [NO_CONTROL, name, float(value), *(round(run.evaluate(f"peak({name})"), 1) for run in (baseline, altered))]
         for name, value in paper["uncontrolled_peaks"].items()
     ]
     for name, peaks in paper["controlled_peaks"].items():
@@ -126,7 +126,7 @@ def _figures(baseline: Trajectory, runs: Mapping[str, Trajectory]) -> dict[str, 
     }
     infections = {
         f"{kind} infections {name} (% of people)": {
-            label: 100 * run.states[name] / people for label, run in (everyone | {"no control": baseline}).items()
+            label: 100 * run.states[name] / people for label, run in (everyone | {NO_CONTROL: baseline}).items()
         }
         for kind, name in (("first", "I1"), ("second", "I12"))
     }
