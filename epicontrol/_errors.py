@@ -6,15 +6,53 @@ from contextlib import contextmanager
 
 
 class ProblemError(ValueError):
-    """Bad input. The message names the file, the entry and the cause."""
+    """Bad input. The message names the file, the entry and the cause.
+
+    It is a ``ValueError``. A model that breaks down in a run (NaN, a negative compartment) raises an error that is
+    both a `ProblemError` and a `SolveError`, and that names the flow and the time.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> try:
+    ...     ec.load("sir").with_parameters(betta=0.4)
+    ... except ec.ProblemError as error:
+    ...     print(error)
+    unknown parameter 'betta'; did you mean 'beta'?
+    """
 
 
 class SolveError(RuntimeError):
-    """No verified result was reached. The message says what to change."""
+    """No verified result was reached. The message says what to change.
+
+    It is a ``RuntimeError``.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> try:
+    ...     ec.threshold(ec.load("sir"), "beta", between=(0.3, 0.4))
+    ... except ec.SolveError as error:
+    ...     print(error)
+    R0 does not cross 1 for beta from 0.3 to 0.4; it stays between 1.5 and 2
+    """
 
 
 class InfeasibleError(SolveError):
-    """The constraints cannot be met. The message names one and the best value it can reach."""
+    """The constraints cannot be met. The message names one and the best value it can reach.
+
+    It is a `SolveError`.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> problem = ec.load("sir").replace(constraints={"beds": "I <= 0.5"})  # but I starts at 1
+    >>> try:
+    ...     ec.solve(problem)
+    ... except ec.InfeasibleError as error:
+    ...     print("beds" in str(error))
+    True
+    """
 
 
 class ModelError(ProblemError, SolveError):
@@ -22,7 +60,20 @@ class ModelError(ProblemError, SolveError):
 
 
 class EpicontrolWarning(UserWarning):
-    """The result is correct as computed but may not mean what it seems to."""
+    """The result is correct as computed but may not mean what it seems to.
+
+    It is a ``UserWarning``. Each function lists its own under Warns.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import epicontrol as ec
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     ec.r0(ec.load("sir"), {"v": 0.01})  # in the long run everyone is vaccinated
+    0.0
+    >>> caught[0].category is ec.EpicontrolWarning
+    True
+    """
 
 
 @contextmanager

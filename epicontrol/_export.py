@@ -14,7 +14,35 @@ _EXTENSIONS = {".csv": "csv", ".md": "markdown", ".tex": "latex"}
 
 
 def export_table(table: Any, path: str | PathLike[str]) -> None:
-    """Write a DataFrame, or a result's `.table`, in the format of the path's ending: .csv, .md or .tex."""
+    """Write a table as CSV, Markdown or LaTeX.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame, pandas.Series or a result with a ``table``
+        An index becomes the first column, unless it is only row numbers.
+    path : str or path-like
+        The file, which is overwritten. Its ending chooses the format: ``.csv``, ``.md`` or ``.tex``. The LaTeX
+        needs the package ``booktabs``.
+
+    Raises
+    ------
+    ProblemError
+        If `table` is no table, the ending is another, or the file cannot be written.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import epicontrol as ec
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "parameters.md")
+    ...     ec.export_table(ec.load("si").parameter_values.rename_axis("name"), path)
+    ...     print(path.read_text(), end="")
+    | name | value |
+    | :--- | ---: |
+    | N | 20 |
+    | I0 | 1 |
+    | beta | 0.05 |
+    """
     path = Path(path)
     if path.suffix.lower() not in _EXTENSIONS:
         raise unknown("file ending", path.suffix, _EXTENSIONS)

@@ -24,7 +24,19 @@ class Tabulated:
         raise NotImplementedError
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write the table (CSV, Markdown, LaTeX), the figure, and a record of the problem and versions."""
+        """Write the table (CSV, Markdown, LaTeX), the figure (PNG, PDF, SVG), the problem and a JSON record.
+
+        Parameters
+        ----------
+        folder : str or path-like
+            Made if need be. It holds one result: an earlier one is replaced, and your own files stay.
+
+        Raises
+        ------
+        ProblemError
+            If the folder cannot be written, or a file is in the way that epicontrol did not write or that was changed
+            since. The folder is then as it was.
+        """
         with staged(Path(folder)) as scratch:
             self._write(scratch)
 

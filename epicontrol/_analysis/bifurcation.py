@@ -30,7 +30,25 @@ _ROUNDING = 1e-9
 
 
 class Bifurcation(Tabulated):
-    """`table` has a row for each equilibrium at each value."""
+    """The equilibria along a parameter or a control.
+
+    It is returned by `bifurcation`, and not built by users.
+
+    Attributes
+    ----------
+    problem : Problem
+        The problem as it was given.
+    table : pandas.DataFrame
+        A row for each equilibrium at each value: the value, ``kind``, ``stable``, ``isolated`` (as in `Equilibrium`),
+        ``largest_real_part`` of the eigenvalues, and each state.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> branches = ec.bifurcation(ec.load("sis"), "alpha", [0.1, 0.2])
+    >>> branches.table.query("stable")["I"].round().tolist()
+    [667.0, 333.0]
+    """
 
     _name = "bifurcation"
 
@@ -40,7 +58,25 @@ class Bifurcation(Tabulated):
         self.table.insert(0, name if name not in self.table else f"{name} (varied)", [value for value, _ in found])
 
     def plot(self, state: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """One state (the first infected one by default) along the values; stable solid, unstable dashed."""
+        """Draw one state along the values: stable branches solid, unstable ones dashed.
+
+        Parameters
+        ----------
+        state : str, optional
+            By default the first infected one. A grouped state is summed.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw in; by default those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes, which are not shown.
+
+        Raises
+        ------
+        ProblemError
+            If the state is unknown.
+        """
         from epicontrol._drawing.analysis import draw_branches
         from epicontrol._drawing.runs import total
 
@@ -66,7 +102,41 @@ def _branch_of(equilibrium: Equilibrium, infected: list[str]) -> str:
 def bifurcation(
     problem: Problem, name: str, values: Iterable[float], controls: Mapping[str, float] | None = None
 ) -> Bifurcation:
-    """The equilibria at each value of a parameter or of a constant control."""
+    """The `equilibria` at each value of a parameter or of a constant control.
+
+    Parameters
+    ----------
+    problem : Problem
+        A model with up to 400 states.
+    name : str
+        The parameter or control to vary. A grouped one's name gives all its elements the value.
+    values : iterable of float
+        Up to 100,000 values. Each search also starts from the equilibria of the value before.
+    controls : mapping of str to float, optional
+        Constant values of controls, by name. The others are off.
+
+    Returns
+    -------
+    Bifurcation
+        With a ``table`` and a ``plot``.
+
+    Raises
+    ------
+    ProblemError
+        If `name` is unknown, a value is not allowed, there are too many states, or no value has an equilibrium.
+
+    Warns
+    -----
+    EpicontrolWarning
+        If the equations change in time, and so are held as at t = 0, or if a control probably needs ``off``.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> table = ec.bifurcation(ec.load("sis"), "alpha", [0.2, 0.4]).table
+    >>> table.query("stable")["kind"].tolist()
+    ['endemic', 'disease-free']
+    """
     require_problem(problem)
     equations, name = equations_of(problem), plain(name)
     known = [*equations.controls, *equations.values]
@@ -91,10 +161,39 @@ def bifurcation(
 def phase_portrait(
     problem: Problem, x: str, y: str, controls: Mapping[str, float] | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """Orbits in the plane of two states, with the problem's own orbit and the equilibria.
+    """Draw orbits in the plane of two states, with the problem's own orbit and the equilibria.
 
     The other states start at their initial values, adjusted to keep conserved totals. Where they act on the
-    two, the picture is a projection and orbits may cross.
+    two, the picture is a projection and orbits may cross. Equations that change in time are held as at t = 0.
+
+    Parameters
+    ----------
+    problem : Problem
+        A model with up to 400 states. Orbits are followed for its horizon.
+    x, y : str
+        The states along the horizontal and the vertical axis.
+    controls : mapping of str to float, optional
+        Constant values of controls, by name. The others are off.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw in; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes, which are not shown.
+
+    Raises
+    ------
+    ProblemError
+        If `x` and `y` are not two different states, there are too many states, or a control is not a constant within
+        its bounds.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> ax = ec.phase_portrait(ec.load("sirs"), "S", "I")
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('S', 'I')
     """
     from epicontrol._drawing.analysis import draw_orbits
 

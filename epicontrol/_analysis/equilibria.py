@@ -34,15 +34,36 @@ class TooManyStates(ProblemError):
 
 @dataclass(frozen=True, eq=False)
 class Equilibrium:
+    """A steady state and its stability.
+
+    It is returned by `equilibria`, and not built by users.
+
+    Attributes
+    ----------
+    state : pandas.Series
+        The value of each state. One that only tallies something, and goes on growing, is NaN.
+    eigenvalues : numpy.ndarray
+        Complex; largest real part first, then largest imaginary part. Conserved totals add no zeros.
+    stable : bool
+        Whether every eigenvalue that is not zero has a negative real part.
+    kind : str
+        "disease-free", "boundary" (some infections absent) or "endemic"; empty if the problem lists no ``infected``.
+    isolated : bool
+        False if it stands for a continuum of equilibria, as the disease-free states of a closed SIR model do.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> endemic = ec.equilibria(ec.load("sis"))[-1]
+    >>> endemic.state.round(1).to_dict(), endemic.eigenvalues.real.round(6).tolist()
+    ({'S': 333.3, 'I': 666.7}, [-0.2])
+    """
+
     state: pd.Series
-    """A state that only tallies something, and goes on growing, is NaN."""
     eigenvalues: Array
-    """Largest real part first, without the zeros that conserved totals add."""
     stable: bool
     kind: str
-    """"disease-free", "boundary" (some infections absent) or "endemic"; empty if `infected` is not given."""
     isolated: bool
-    """False if this stands for a continuum of equilibria, as the disease-free states of a closed SIR model."""
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.6g}" for name, value in self.state.items() if value)
@@ -54,9 +75,38 @@ class Equilibrium:
 
 
 def equilibria(problem: Problem, controls: Mapping[str, float] | None = None) -> list[Equilibrium]:
-    """The non-negative equilibria that a numerical search finds, in order of rising infection.
+    """The non-negative equilibria that a numerical search finds. It cannot prove that there are no others.
 
-    Conserved totals keep their initial values. The search cannot prove that there are no others.
+    Conserved totals keep their initial values.
+
+    Parameters
+    ----------
+    problem : Problem
+        A model with up to 400 states.
+    controls : mapping of str to float, optional
+        Constant values of controls, by name. The others are off.
+
+    Returns
+    -------
+    list of Equilibrium
+        In order of rising infection. Ties go to the smaller population, then to the one with more in the earlier
+        states.
+
+    Raises
+    ------
+    ProblemError
+        If there are too many states, or a control is not a constant within its bounds.
+
+    Warns
+    -----
+    EpicontrolWarning
+        If the equations change in time, and so are held as at t = 0, or if a control probably needs ``off``.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> [(each.kind, each.stable) for each in ec.equilibria(ec.load("sis"))]
+    [('disease-free', False), ('endemic', True)]
     """
     with located(origin_of(problem)):
         field = searchable_field(problem, controls)

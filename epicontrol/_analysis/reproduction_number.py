@@ -36,7 +36,35 @@ _POINTS_BETWEEN = 9
 
 
 def disease_free_state(problem: Problem, controls: Controls = None) -> pd.Series:
-    """The equilibrium without infection. A closed population keeps its initial total, all susceptible."""
+    """The equilibrium without infection, at which R0 is taken.
+
+    The infected and the recovered go back to the susceptible classes, and the model without infection then settles.
+    So a closed population keeps its initial total.
+
+    Parameters
+    ----------
+    problem : Problem
+        The model, from `load` or `Problem`.
+    controls : mapping of str to float, optional
+        Constant values of controls, by name. The others are off.
+
+    Returns
+    -------
+    pandas.Series
+        The value of each state.
+
+    Raises
+    ------
+    ProblemError
+        If the problem lists no ``infected``, or a control is not a constant within its bounds. Also if there is no
+        such state: infection is imported, a group is empty and divided by, or the population grows for ever.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> ec.disease_free_state(ec.load("sir_vaccination"), {"p": 0.3}).round(6).to_dict()
+    {'S': 0.7, 'I': 0.0, 'R': 0.3}
+    """
     field = Field(problem, controls)
     with located(origin_of(problem)):
         require_infected(field)
@@ -44,7 +72,40 @@ def disease_free_state(problem: Problem, controls: Controls = None) -> pd.Series
 
 
 def next_generation_matrix(problem: Problem, controls: Controls = None, *, state: State = None) -> pd.DataFrame:
-    """New infections in the row's state caused by one who enters the column's state."""
+    """The next-generation matrix F V⁻¹, whose spectral radius is R0.
+
+    Parameters
+    ----------
+    problem : Problem
+        The model, from `load` or `Problem`.
+    controls : mapping of str to float, optional
+        Constant values of controls, by name. The others are off.
+    state : mapping of str to float, optional
+        The state at which R0 is taken, by default the `disease_free_state`. States left out are zero, and the
+        infected must be. It need not be an equilibrium, and stays fixed as parameters vary.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Over the infected states: the new infections in the row's state caused by one who enters the column's.
+
+    Raises
+    ------
+    ProblemError
+        As for `r0`.
+
+    Warns
+    -----
+    EpicontrolWarning
+        As for `r0`.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> ec.next_generation_matrix(ec.load("sir")).round(6)
+         I
+    I  2.5
+    """
     with located(origin_of(problem)):
         generation = NextGeneration(problem, controls)
         generation.field.warn_of_assumptions()
@@ -56,9 +117,43 @@ def next_generation_matrix(problem: Problem, controls: Controls = None, *, state
 
 
 def r0(problem: Problem, controls: Controls = None, *, state: State = None) -> float:
-    """The basic reproduction number under constant controls (off unless given).
+    """The basic reproduction number: the spectral radius of the next-generation matrix.
 
-    It is taken at the disease-free state, or at `state`, where states that are left out are zero.
+    Parameters
+    ----------
+    problem : Problem
+        The model, from `load` or `Problem`.
+    controls : mapping of str to float, optional
+        Constant values of controls, by name. The others are off.
+    state : mapping of str to float, optional
+        The state at which R0 is taken, by default the `disease_free_state`. States left out are zero, and the
+        infected must be. It need not be an equilibrium, and stays fixed as parameters vary.
+
+    Returns
+    -------
+    float
+        R0. For a host and a vector it counts one step, and is the square root of the number for a whole cycle.
+
+    Raises
+    ------
+    ProblemError
+        If the problem lists no ``infected``, a control is not a constant within its bounds, there is no
+        `disease_free_state`, the new infections cannot be told from other terms, or R0 is infinite or at odds with the
+        stability of the whole model.
+
+    Warns
+    -----
+    EpicontrolWarning
+        If the equations change in time, and so are held as at t = 0; if a control probably needs ``off``; if controls
+        drain the susceptible, so that R at t = 0 is over 10% above R0; or if it is unclear whether a class has been
+        infected before.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> problem = ec.load("sir")
+    >>> round(ec.r0(problem), 6), round(ec.r0(problem, state={"S": 600, "R": 400}), 6)
+    (2.5, 1.5)
     """
     with located(origin_of(problem)):
         generation = NextGeneration(problem, controls)
@@ -71,7 +166,32 @@ def r0(problem: Problem, controls: Controls = None, *, state: State = None) -> f
 
 
 def effective_r(trajectory: Trajectory, times: Any = None) -> pd.Series:
-    """The reproduction number at each time of a run, under the states and controls of that time."""
+    """The reproduction number along a run, under the states and controls of each time.
+
+    Parameters
+    ----------
+    trajectory : Trajectory
+        A result of `simulate` or `solve`.
+    times : float or array-like, optional
+        Times within the run; by default those of its ``states``.
+
+    Returns
+    -------
+    pandas.Series
+        R by time.
+
+    Raises
+    ------
+    ProblemError
+        If a time lies outside the run, the problem lists no ``infected``, or its next-generation matrix cannot be
+        formed, as for `r0`.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> ec.effective_r(ec.simulate(ec.load("sir")), [0, 120]).round(1).tolist()
+    [2.5, 0.3]
+    """
     with located(origin_of(trajectory.problem)):
         generation = NextGeneration(trajectory.problem, None)
         times = times_of(trajectory, times)
@@ -82,9 +202,40 @@ def effective_r(trajectory: Trajectory, times: Any = None) -> pd.Series:
 
 
 def elasticities(problem: Problem, controls: Controls = None, *, state: State = None) -> pd.Series:
-    """The percentage change of R0 per percent of each parameter.
+    """The percentage change of R0 per percent of each parameter, by central differences.
 
-    The disease-free state follows the parameters; a given `state` stays as it is.
+    Derived parameters and the disease-free state follow each change; a given `state` stays as it is.
+
+    Parameters
+    ----------
+    problem : Problem
+        The model, from `load` or `Problem`.
+    controls : mapping of str to float, optional
+        Constant values of controls, by name. The others are off.
+    state : mapping of str to float, optional
+        The state at which R0 is taken, by default the `disease_free_state`. States left out are zero, and the
+        infected must be. It need not be an equilibrium, and stays fixed as parameters vary.
+
+    Returns
+    -------
+    pandas.Series
+        By parameter, to seven decimals. A parameter that is zero has elasticity zero.
+
+    Raises
+    ------
+    ProblemError
+        If R0 is zero, and as for `r0`.
+
+    Warns
+    -----
+    EpicontrolWarning
+        If the equations change in time, and so are held as at t = 0, or if a control probably needs ``off``.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> ec.elasticities(ec.load("sir"))[["beta", "gamma"]].round(4).to_dict()
+    {'beta': 1.0, 'gamma': -1.0}
     """
     require_problem(problem)
     values = problem.parameter_values
@@ -116,8 +267,46 @@ def threshold(
 ) -> float:
     """The value of a constant control or a parameter at which R0 = 1, such as the critical coverage.
 
-    The search covers `between`, or else a control's bounds, or six decades each way from a parameter's value.
-    R0 is taken at the disease-free state of each value, or at `state`.
+    Values at which there is no R0 are passed over. Of several crossings, the first that is met is returned.
+
+    Parameters
+    ----------
+    problem : Problem
+        The model, from `load` or `Problem`.
+    name : str
+        The control or parameter to vary. A grouped control's name moves all its elements together; of a grouped
+        parameter, name one element.
+    controls : mapping of str to float, optional
+        Constant values of controls, by name. The others are off.
+    between : (float, float), optional
+        The range to search. By default it is a control's bounds, outwards from its ``off``, or six decades each way
+        from a parameter's value, downwards and to zero first.
+    state : mapping of str to float, optional
+        The state at which R0 is taken, by default the `disease_free_state`. States left out are zero, and the
+        infected must be. It need not be an equilibrium, and stays fixed as parameters vary.
+
+    Returns
+    -------
+    float
+        The value.
+
+    Raises
+    ------
+    ProblemError
+        If `name` is unknown, and as for `r0`.
+    SolveError
+        If R0 does not cross 1 in the range. The message gives the values that it takes.
+
+    Warns
+    -----
+    EpicontrolWarning
+        If R0 jumps across 1, and as for `r0`.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> round(ec.threshold(ec.load("sir_vaccination"), "p"), 4)
+    0.799
     """
     require_problem(problem)
     name = plain(name)

@@ -21,7 +21,34 @@ _QUOTED_LENGTH = 100  # of a faulty line, in an error
 def load(source: str | PathLike[str], *, encoding: str | None = None) -> Problem:
     """Read a shipped problem by its name, or a problem file by its path.
 
-    Unicode and Windows-1252 are recognised; name any other code page with `encoding`.
+    Parameters
+    ----------
+    source : str or path-like
+        A name that ``epicontrol list`` shows, such as "dengue", or the path of a TOML file with the keys of
+        `Problem`. Data files that it names are relative to it, and are read now.
+    encoding : str, optional
+        The file's code page, such as "cp1253". Unicode and Windows-1252 are recognised without it.
+
+    Returns
+    -------
+    Problem
+        Errors about it begin with `source`.
+
+    Raises
+    ------
+    ProblemError
+        If there is no such problem or file, or the file is not a valid problem.
+
+    Warns
+    -----
+    EpicontrolWarning
+        If a file was read as Windows-1252 but looks like another code page.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> ec.load("sir")
+    <Problem 'SIR outbreak with vaccination': 3 states, 1 controls, 0 constraints>
     """
     return read_file(find(source), str(source), encoding)
 

@@ -23,7 +23,81 @@ if TYPE_CHECKING:
 class Problem:
     """A model, its interventions and its costs, given by the keys of a problem file.
 
-    Each key reads back, as written and read-only, as an attribute: `problem.states`, `problem.horizon`.
+    It is validated on construction, immutable and picklable. Each key but `format` reads back, as written and
+    read-only, as an attribute: ``problem.states``, ``problem.horizon``. None stands for a key that is left out.
+    Only `horizon`, `states` and their dynamics are required. Expressions are strings; docs/problem-files.md gives
+    their language, and the spelling of entries with groups.
+
+    Parameters
+    ----------
+    title, source : str, optional
+        Captions for figures and reports.
+    time_unit : str, optional
+        Labels the time axis. Dates in data files count in it: "hour", "day" (if left out), "week", "month" or "year".
+    horizon : float, str or mapping
+        The end time: a number, an expression of parameters, or ``{"min": ..., "max": ...}`` to leave it free.
+    infected : str or sequence of str, optional
+        The states that carry infection. R0 needs it; plots, warnings and the solver use it.
+    groups : mapping, optional
+        Lists of labels by name. An entry such as ``"S[age]"`` then stands for one entry per label.
+    parameters : mapping, optional
+        Numbers, or expressions of other parameters. A grouped one also takes a list, an array, a table by label
+        (a mapping, Series or DataFrame) or ``{"file": ...}``.
+    series : mapping, optional
+        Inputs that vary in time, each ``{"times": ..., "values": ...}`` or ``{"file": ..., "column": ...}``, with
+        "interpolation" "linear" (the default) or "step". The times must cover the horizon.
+    states : mapping
+        Initial values, in the forms of `parameters`.
+    controls : mapping, optional
+        For each, a mapping with any of "min", "max", "off" (the value with no intervention: "min" by default, or 0
+        without one), "hold" (the length of periods of constant value), "start" and "stop" (outside which it is
+        off), and "label".
+    definitions : mapping, optional
+        Named expressions, in any order.
+    flows : mapping, optional
+        For each, a mapping with "from" and/or "to", and either "rate" (per head of "from", which may then be a list)
+        or "flux" (heads per time unit).
+    derivatives : mapping, optional
+        Expressions by state, added to what the flows give.
+    minimize, maximize : mapping, optional
+        Named terms such as ``"integral(u^2)"``, which are summed. Give at most one of the two.
+    constraints : mapping, optional
+        Named relations with ``<=``, ``>=`` or ``==``. One without ``integral``, ``final`` or ``peak`` holds at every
+        instant.
+    scenarios : mapping, optional
+        Named mappings of parameter values.
+    strategies : mapping, optional
+        "effect" and "cost", the defaults of the function `strategies`.
+    format : int, optional
+        The version of the file format, 1.
+    **misspelt
+        Any other key is refused, with the one that was probably meant.
+
+    Raises
+    ------
+    ProblemError
+        If a key or an entry is unknown, missing or invalid, or past a limit of size.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> problem = ec.Problem(
+    ...     horizon=100,
+    ...     infected=["I"],
+    ...     parameters={"beta": 0.5, "gamma": 0.2},
+    ...     states={"S": 0.99, "I": 0.01, "R": 0},
+    ...     controls={"u": {"min": 0, "max": 0.8}},
+    ...     flows={
+    ...         "infection": {"from": "S", "to": "I", "rate": "(1 - u) * beta * I"},
+    ...         "recovery": {"from": "I", "to": "R", "rate": "gamma"},
+    ...     },
+    ...     minimize={"distancing": "integral(u^2)"},
+    ...     constraints={"beds": "I <= 0.1"},
+    ... )
+    >>> problem.controls["u"]["max"]
+    0.8
+    >>> float(problem.with_parameters(beta="3 * gamma").parameter_values["beta"].round(6))
+    0.6
     """
 
     _contents: Contents
@@ -92,7 +166,13 @@ class Problem:
 
     @property
     def parameter_values(self) -> "pd.Series":
-        """The number behind each parameter, derived and grouped ones too."""
+        """The number behind each parameter.
+
+        Returns
+        -------
+        pandas.Series
+            By name, in the order written, with derived parameters and each element of a grouped one.
+        """
         import pandas as pd
 
         values = self._contents.equations.values
@@ -101,30 +181,106 @@ class Problem:
         return pd.Series([values[name] for name in names], index=names, name="value", dtype=float)
 
     def replace(self, **keys: Any) -> "Problem":
-        """A copy in which each given key is replaced whole, or removed if it is None."""
+        """A copy in which each given key is replaced whole.
+
+        Parameters
+        ----------
+        **keys
+            Any arguments of `Problem`. None removes a key.
+
+        Returns
+        -------
+        Problem
+            The copy.
+
+        Raises
+        ------
+        ProblemError
+            If the result is not a valid problem.
+        """
         contents = self._contents.changed(keys)
         contents.check_scenarios()
         return _holding(contents)
 
     def with_parameters(self, /, **values: Any) -> "Problem":
-        """A copy with other parameter values: numbers, expressions, or lists for grouped parameters."""
+        """A copy with other parameter values. Derived parameters follow.
+
+        Parameters
+        ----------
+        **values
+            By name: numbers, expressions, or for a grouped parameter any form that `Problem` takes. One element is
+            ``**{"N[65+]": 7e6}``.
+
+        Returns
+        -------
+        Problem
+            The copy.
+
+        Raises
+        ------
+        ProblemError
+            If a name is no parameter, or a value is invalid.
+        """
         if not values:
             return self
         return _holding(self._contents.changed({"parameters": self._contents.overridden(as_data(values))}))
 
     def with_scenario(self, name: str) -> "Problem":
-        """A copy with the parameter values of a scenario."""
+        """A copy with the parameter values of a scenario.
+
+        Parameters
+        ----------
+        name : str
+            One of the problem's `scenarios`.
+
+        Returns
+        -------
+        Problem
+            The copy.
+
+        Raises
+        ------
+        ProblemError
+            If there is no such scenario.
+        """
         scenarios = self._contents.data.get("scenarios", {})
         if name not in scenarios:
             raise unknown("scenario", name, scenarios)
         return self.with_parameters(**scenarios[name])
 
     def with_controls(self, *names: str) -> "Problem":
-        """A copy in which only these controls may be used; the others stay off."""
+        """A copy in which only these controls may be used; the others stay off.
+
+        Parameters
+        ----------
+        *names : str
+            The controls to keep. A grouped control goes by its name without brackets.
+
+        Returns
+        -------
+        Problem
+            The copy.
+
+        Raises
+        ------
+        ProblemError
+            If a name is no control.
+        """
         return _holding(self._contents.changed({"controls": self._contents.only_controls(names)}))
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write a problem file that stands alone: tables read from other files are written into it."""
+        """Write a problem file that stands alone: tables read from other files are written into it.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file, which is overwritten. `load` reads it back.
+
+        Raises
+        ------
+        ProblemError
+            If the file cannot be written.
+        """
         write_text(Path(path), toml_of(self))
 
 

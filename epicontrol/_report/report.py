@@ -27,7 +27,44 @@ from epicontrol._writing import write_text
 def report(
     problem: Problem, path: str | PathLike[str], *, tolerance: float = 1e-6, time_limit: float | None = None
 ) -> None:
-    """Write one HTML page, which needs no other file, with the model, its optimal policy and the evidence for it."""
+    """Solve a problem and write it up as one HTML page, which loads nothing from elsewhere.
+
+    The page has the policy, the costs against no control, the scenarios, the verification figures, R0, the equations
+    and the parameters. A problem without controls or without an objective is simulated instead.
+
+    Parameters
+    ----------
+    problem : Problem
+        The model, from `load` or `Problem`.
+    path : str or path-like
+        The page to write. It may replace an earlier report that has not been edited, and no other file.
+    tolerance : float, default 1e-6
+        The relative accuracy to which each cost and constraint is verified, from 1e-10 to 0.1.
+    time_limit : float, optional
+        The seconds allowed for each solve; by default there is no limit.
+
+    Raises
+    ------
+    ProblemError
+        If another file is in the way, the page cannot be written, or an argument is invalid.
+    SolveError
+        If the problem or a scenario has no verified optimum; an `InfeasibleError` if its constraints cannot be met.
+
+    Warns
+    -----
+    EpicontrolWarning
+        As for `r0`. The solver's warnings go on the page.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import epicontrol as ec
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     page = pathlib.Path(folder, "report.html")
+    ...     ec.report(ec.load("sir"), page)
+    ...     "R₀ = 2.5" in page.read_text("utf-8")
+    True
+    """
     require_problem(problem)
     require_replaceable(Path(path))
     equations = equations_of(problem)

@@ -48,7 +48,32 @@ _MOST_JUMPS_CLEARED = 200
 
 
 class Trajectory:
-    """The course of a problem under one policy. At a jump, values are those just after it."""
+    """The course of a problem under one policy. At a jump, values are those just after it.
+
+    It is returned by `simulate`, and not built by users.
+
+    Attributes
+    ----------
+    problem : Problem
+        The problem that was run.
+    cost : float
+        The sum of the terms.
+    terms : dict
+        The value of each term of the objective, by name.
+    final_time : float
+        The time at which the run ends.
+    states, controls : pandas.DataFrame
+        By time, on a grid of 1,000 to 2,500 times, with a row just before and at each jump of a control.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> run = ec.simulate(ec.load("sir"))
+    >>> round(run.cost), round(run.evaluate("peak(I)"))
+    (892, 234)
+    >>> run.at([10, 20])[["S", "I"]].round().astype(int).to_dict("list")
+    {'S': [968, 641], 'I': [19, 182]}
+    """
 
     _label = "given controls"
 
@@ -85,17 +110,45 @@ class Trajectory:
 
     @cached_property
     def states(self) -> pd.DataFrame:
-        """Each state over time, on a fine grid. `at` gives any other times."""
+        """Each state over time, on a fine grid. `at` gives any other times.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per time and a column per state.
+        """
         return self.at(self._grid)[list(equations_of(self.problem).states)]
 
     @cached_property
     def controls(self) -> pd.DataFrame:
-        """Each control over time, on the grid of `states`."""
+        """Each control over time, on the grid of `states`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per time and a column per control.
+        """
         values = self._policy.at(self._grid.to_numpy())
         return pd.DataFrame(values, index=self._grid, columns=list(equations_of(self.problem).controls))
 
     def at(self, times: Any) -> pd.DataFrame:
-        """States, controls, definitions, flows and series at these times, at the integrator's full accuracy."""
+        """Everything in the model at any times, at the integrator's full accuracy.
+
+        Parameters
+        ----------
+        times : float or array-like
+            From 0 to `final_time`, in any order.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per time, and a column per state, control, definition, flow and series.
+
+        Raises
+        ------
+        ProblemError
+            If a time is no number, or lies outside the run.
+        """
         wanted = self._checked_times(times)
         model, equations = self._run.model, equations_of(self.problem)
         names = [*model.states, *model.controls, *equations.reported, *equations.series]
@@ -118,7 +171,23 @@ class Trajectory:
         return wanted
 
     def evaluate(self, expression: str) -> float:
-        """The value over this run of an expression such as "peak(I)" or "integral(infection) / N"."""
+        """The value of an expression over this run.
+
+        Parameters
+        ----------
+        expression : str
+            Anything that could be a term of the cost, such as "peak(I)" or "integral(infection) / N".
+
+        Returns
+        -------
+        float
+            Its value.
+
+        Raises
+        ------
+        ProblemError
+            If the expression is invalid, or has a state or a control outside ``integral``, ``final`` and ``peak``.
+        """
         equations = equations_of(self.problem)
         with located(f'"{expression}"'):
             terms = {"value": resolve_alone(equations, expression, overall=True)}
@@ -128,7 +197,28 @@ class Trajectory:
     def plot(
         self, states: "Sequence[str] | None" = None, *, baseline: bool = True, figure: "Figure | None" = None
     ) -> "Figure":
-        """Draw states (or definitions and flows, by name) and controls, beside the run with no control."""
+        """Draw states and controls over time, beside the run with no control.
+
+        Parameters
+        ----------
+        states : sequence of str, optional
+            The states, definitions or flows to draw; a grouped one is summed. By default all states, or of more than
+            eight the infected ones.
+        baseline : bool, default True
+            Whether to add the run with no control, where this run uses any.
+        figure : matplotlib.figure.Figure, optional
+            An empty figure to draw in; by default a new one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, which is not shown.
+
+        Raises
+        ------
+        ProblemError
+            If a name is unknown.
+        """
         from epicontrol._drawing.runs import draw_runs
 
         runs = {self._label: self}
@@ -137,7 +227,19 @@ class Trajectory:
         return draw_runs(self.problem, {label: run.at(self._grid) for label, run in runs.items()}, states, figure)
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write the tables as CSV, a figure, the problem, and a record from which `load_result` restores it."""
+        """Write the tables as CSV, a figure, the problem, and a record from which `load_result` restores the run.
+
+        Parameters
+        ----------
+        folder : str or path-like
+            Made if need be. It holds one result: an earlier one is replaced, and your own files stay.
+
+        Raises
+        ------
+        ProblemError
+            If the folder cannot be written, or a file is in the way that epicontrol did not write or that was changed
+            since. The folder is then as it was.
+        """
         from epicontrol._drawing.style import save_figure
 
         with staged(Path(folder)) as scratch:
@@ -187,10 +289,55 @@ def times_of(trajectory: Trajectory, times: Any = None) -> Array:
 
 
 def simulate(problem: Problem, controls: Any = None, *, final_time: float | None = None) -> Trajectory:
-    """Run a problem forward, with every control off unless `controls` gives it.
+    """Run a problem forward under given controls. Its constraints are not enforced.
 
-    `controls` maps names to a number, an expression of `t`, a pandas Series or a function of time; or it is
-    a Solution, whose policy is replayed. With a free horizon the run lasts to its `max`, or to `final_time`.
+    Parameters
+    ----------
+    problem : Problem
+        The model, from `load` or `Problem`.
+    controls : mapping or Trajectory, optional
+        By default every control is off. A mapping gives some of them by name, each as one of:
+
+        - a number;
+        - an expression of ``t``, parameters and series;
+        - a pandas Series indexed by time that covers the run: linear between its entries, or in steps if the control
+          has ``hold``;
+        - a function of time. It is scanned at 8,000 points for jumps; write a shorter pulse as an expression.
+
+        These are off outside the control's ``start`` and ``stop``. A grouped control's name stands for all its
+        elements, and also takes a list with an entry for each; ``"u[65+]"`` is one element.
+
+        A `Solution`, or any other `Trajectory`, has its policy replayed, also in another problem.
+    final_time : float, optional
+        When to stop, at most the horizon. By default the run lasts to the horizon; with a free one to its ``max``,
+        or to the end of a replayed policy.
+
+    Returns
+    -------
+    Trajectory
+        The states, the controls and the cost.
+
+    Raises
+    ------
+    ProblemError
+        If a control is unknown or outside its bounds, or a replayed policy ends too early or acts outside ``start``
+        and ``stop``. If the model breaks down (NaN, a negative compartment), the error is a `SolveError` too, and
+        names the flow and the time.
+
+    Warns
+    -----
+    EpicontrolWarning
+        If a control that is left off has its highest price at its ``min``, and so probably needs ``off``.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> problem = ec.load("sir")
+    >>> run = ec.simulate(problem, {"v": "0.05 if 10 <= t < 40 else 0"})
+    >>> round(run.terms["effort"])
+    150
+    >>> ec.simulate(problem.with_parameters(beta=0.6), run).cost > run.cost
+    True
     """
     require_problem(problem)
     with located(origin_of(problem)):

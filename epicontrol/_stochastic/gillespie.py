@@ -37,7 +37,34 @@ class _BoundExceeded(Exception):
 
 
 class Ensemble(Tabulated):
-    """Many stochastic runs. `counts[run, time, state]` holds them all, and `table` sums up their ends."""
+    """Many stochastic runs.
+
+    It is returned by `simulate_stochastic`, and not built by users.
+
+    Attributes
+    ----------
+    problem : Problem
+        The problem that was run.
+    times : numpy.ndarray
+        The times at which the runs were recorded, from 0.
+    counts : numpy.ndarray
+        The heads, as ``counts[run, time, state]``.
+    seed : int
+        The seed of the random numbers.
+    mean : pandas.DataFrame
+        Each state's mean across the runs, by time.
+    table : pandas.DataFrame
+        A row per ``state``, with its ``final_mean`` and its ``5%``, ``50%`` and ``95%`` quantiles at the last time.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> ensemble = ec.simulate_stochastic(ec.load("si"), runs=100, times=[3, 6])
+    >>> ensemble.counts.shape
+    (100, 3, 2)
+    >>> ensemble.run(0).sum(axis=1).tolist()
+    [20, 20, 20]
+    """
 
     _name = "ensemble"
 
@@ -52,17 +79,63 @@ class Ensemble(Tabulated):
         return pd.DataFrame(values, index=pd.Index(self.times, name="time"), columns=self._states)
 
     def run(self, number: int) -> pd.DataFrame:
-        """One run's states over time."""
+        """One run's states over time.
+
+        Parameters
+        ----------
+        number : int
+            The run, counted from 0.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per time and a column per state.
+
+        Raises
+        ------
+        IndexError
+            If there is no such run.
+        """
         return self._frame(self.counts[number])
 
     def quantile(self, share: float) -> pd.DataFrame:
-        """Each state's quantile across the runs, over time."""
+        """Each state's quantile across the runs, over time.
+
+        Parameters
+        ----------
+        share : float
+            From 0 to 1; 0.5 gives the median.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per time and a column per state.
+
+        Raises
+        ------
+        ValueError
+            If `share` lies outside 0 to 1.
+        """
         return self._frame(np.quantile(self.counts, share, axis=0))
 
     def early_extinction(self, cases: float | None = None) -> float:
-        """The share of runs in which infection died out after at most `cases` new infections.
+        """The share of runs in which infection died out after few cases.
 
-        The default, the initial population to the power 2/3, parts minor outbreaks from major ones.
+        Parameters
+        ----------
+        cases : float, optional
+            The most new infections that count as few. The default, the initial population to the power 2/3, parts
+            minor outbreaks from major ones.
+
+        Returns
+        -------
+        float
+            The share of runs with no more cases than that, and with nobody infected at the last time.
+
+        Raises
+        ------
+        ProblemError
+            If the problem lists no ``infected``.
         """
         infected = np.isin(self._states, equations_of(self.problem).infected)
         if not infected.any():
@@ -71,7 +144,25 @@ class Ensemble(Tabulated):
         return float(np.mean(~self.counts[:, -1, infected].any(axis=1) & (self._cases <= limit)))
 
     def plot(self, states: Sequence[str] | None = None, *, figure: "Figure | None" = None) -> "Figure":
-        """The median and the 50% and 90% bands of each state."""
+        """Draw the median and the central 50% and 90% of each state over the runs.
+
+        Parameters
+        ----------
+        states : sequence of str, optional
+            The states to draw; a grouped one is summed. By default all, or of more than eight the infected ones.
+        figure : matplotlib.figure.Figure, optional
+            An empty figure to draw in; by default a new one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, which is not shown.
+
+        Raises
+        ------
+        ProblemError
+            If a state is unknown.
+        """
         from epicontrol._drawing.spread import draw_bands
 
         return draw_bands(self.problem, self.times, self.counts, states, figure)
@@ -84,7 +175,42 @@ class Ensemble(Tabulated):
 def simulate_stochastic(
     problem: Problem, controls: Any = None, *, runs: int = 1000, seed: int = 0, times: Any = None
 ) -> Ensemble:
-    """Exact runs of the flows as a jump process, recorded at `times`. `controls` are as for `simulate`."""
+    """Exact runs of the flows as a jump process, in which each moves one head at a time, at its flux.
+
+    This is Gillespie's method, with thinning where rates vary in time.
+
+    Parameters
+    ----------
+    problem : Problem
+        A model with flows alone, no ``derivatives``, whose initial states are whole numbers.
+    controls : mapping or Trajectory, optional
+        In any form that `simulate` takes, so also a solved policy. By default all are off.
+    runs : int, default 1000
+        The number of runs.
+    seed : int, default 0
+        The seed of the random numbers, from 0 up.
+    times : array-like, optional
+        When to record the states, within the horizon; 0 is always added. The runs end at the last. By default 201
+        evenly spaced times.
+
+    Returns
+    -------
+    Ensemble
+        Every run, with means, quantiles and the chance of early extinction.
+
+    Raises
+    ------
+    ProblemError
+        If the model is no jump process, a flux is negative or changes too abruptly to be bounded, an argument is
+        invalid, or the runs would take more than some minutes or record over 100 million values.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> ensemble = ec.simulate_stochastic(ec.load("sir"), runs=200, seed=1)
+    >>> 0.25 < ensemble.early_extinction() < 0.55  # about 1 / R0
+    True
+    """
     require_problem(problem)
     if not (isinstance(runs, numbers.Integral) and runs >= 1 and isinstance(seed, numbers.Integral) and seed >= 0):
         raise ProblemError("runs must be a whole number from 1 up, and seed one from 0 up")

@@ -32,7 +32,24 @@ _ADVICE = "use a smaller population or simulate_stochastic"
 
 
 class Distribution(Tabulated):
-    """The probability of each configuration over time. `table` and `mean` hold the expected states."""
+    """The exact distribution of a jump process over time.
+
+    It is returned by `master_equation`, and not built by users.
+
+    Attributes
+    ----------
+    problem : Problem
+        The problem as it was given.
+    mean, table : pandas.DataFrame
+        Both hold the expected value of each state, by time.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> exact = ec.master_equation(ec.load("yule"), times=[1])
+    >>> exact.probabilities("I").loc[1, [1, 2, 3]].round(3).tolist()
+    [0.368, 0.233, 0.147]
+    """
 
     _name = "distribution"
 
@@ -42,7 +59,23 @@ class Distribution(Tabulated):
         self.mean = self.table = pd.DataFrame(probabilities @ configurations, index=self._index, columns=self._states)
 
     def probabilities(self, state: str) -> pd.DataFrame:
-        """The probability of each count of one state (columns) at each time (rows)."""
+        """The distribution of one state over time.
+
+        Parameters
+        ----------
+        state : str
+            A state, or one element of a grouped state.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The probability of each count (columns, from 0) at each time (rows).
+
+        Raises
+        ------
+        ProblemError
+            If the state is unknown.
+        """
         if state not in self._states:
             raise unknown("state", state, self._states)
         counts = self._configurations[:, self._states.index(state)].astype(int)
@@ -51,7 +84,25 @@ class Distribution(Tabulated):
         )
 
     def plot(self, state: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """The distribution of one state, the first infected one by default, at the last time."""
+        """Draw the distribution of one state at the last time.
+
+        Parameters
+        ----------
+        state : str, optional
+            By default the first infected one.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw in; by default those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes, which are not shown.
+
+        Raises
+        ------
+        ProblemError
+            If the state is unknown.
+        """
         from epicontrol._drawing.spread import draw_probabilities
 
         state = state or [*equations_of(self.problem).infected, *self._states][0]
@@ -59,7 +110,38 @@ class Distribution(Tabulated):
 
 
 def master_equation(problem: Problem, controls: Any = None, *, times: Sequence[float] | None = None) -> Distribution:
-    """The exact distribution at `times`. An unbounded process is cut off where less than 1e-9 is lost."""
+    """The exact distribution of a small jump process, over up to 100,000 configurations.
+
+    It accounts for all but 1e-9 of the probability; an unbounded process is cut off there.
+
+    Parameters
+    ----------
+    problem : Problem
+        A model with flows alone, no ``derivatives``, whose initial states are whole numbers.
+    controls : mapping or Trajectory, optional
+        In any form that `simulate` takes, so also a solved policy. By default all are off.
+    times : sequence of float, optional
+        When to give the distribution, within the horizon. By default 201 evenly spaced times.
+
+    Returns
+    -------
+    Distribution
+        The means, and the probabilities of each state's counts.
+
+    Raises
+    ------
+    ProblemError
+        If the model is no jump process, a flux is negative, an argument is invalid, or there are too many
+        configurations or the work would take too long.
+    SolveError
+        If more probability is lost, or the equation cannot be integrated.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> ec.master_equation(ec.load("yule"), times=[1]).mean["I"].round(3).tolist()
+    [2.718]
+    """
     require_problem(problem)
     with located(origin_of(problem)):
         process = JumpProcess(problem, controls, times)

@@ -26,7 +26,27 @@ _SAME_VALUE, _SAME_NEAR_ZERO = 1e-6, 1e-9
 
 
 class Comparison(Tabulated):
-    """`table` has a row per scenario, and `solutions` its Solution by name."""
+    """The optimum of each scenario beside no control.
+
+    It is returned by `compare`, and not built by users. `save` also writes each solution, in a folder of its own.
+
+    Attributes
+    ----------
+    problem : Problem
+        The problem as it was given.
+    solutions : dict
+        Each scenario's `Solution`, by name.
+    table : pandas.DataFrame
+        A row per ``scenario``: its ``cost``, the cost with ``no_control`` (NaN if the model breaks down without),
+        the ``change_percent`` from that, and each term.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> comparison = ec.compare(ec.load("sir"))
+    >>> list(comparison.solutions), comparison.table["no_control"].round().tolist()
+    (['base'], [892.0])
+    """
 
     _name = "comparison"
 
@@ -45,7 +65,26 @@ class Comparison(Tabulated):
         )
 
     def plot(self, states: Sequence[str] | None = None, *, figure: "Figure | None" = None) -> "Figure":
-        """Overlay the scenarios and the run with no control, or one such run each if they differ."""
+        """Overlay the scenarios and the run with no control, or one such run each if they differ.
+
+        Parameters
+        ----------
+        states : sequence of str, optional
+            The states, definitions or flows to draw; a grouped one is summed. By default all states, or of more than
+            eight the infected ones.
+        figure : matplotlib.figure.Figure, optional
+            An empty figure to draw in; by default a new one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, which is not shown.
+
+        Raises
+        ------
+        ProblemError
+            If a name is unknown.
+        """
         from epicontrol._drawing.runs import draw_runs
 
         runs: dict[str, Trajectory] = dict(self.solutions)
@@ -79,7 +118,46 @@ def compare(
     client: Any = None,
     progress: bool = False,
 ) -> Comparison:
-    """Solve the named scenarios, or all of the problem's."""
+    """Solve several scenarios, and set each beside no control.
+
+    Parameters
+    ----------
+    problem : Problem
+        With controls and an objective.
+    scenarios : str or iterable of str, optional
+        Their names; by default all of the problem's. If it has none, it is solved as it is written, as "base".
+    tolerance : float, default 1e-6
+        The relative accuracy to which each cost and constraint is verified, from 1e-10 to 0.1.
+    time_limit : float, optional
+        The seconds allowed for each solve; by default there is no limit.
+    workers : int, optional
+        The number of processes. By default all cores are used once the work left would take over 3 s.
+    client : dask.distributed.Client, optional
+        A cluster to run on instead. It needs the extra ``dask``.
+    progress : bool, default False
+        Whether to show a progress bar on standard error.
+
+    Returns
+    -------
+    Comparison
+        The table and the solutions. Their warnings are not issued, but kept in each one's ``warnings``.
+
+    Raises
+    ------
+    ProblemError
+        If a scenario is unknown or invalid, an argument is invalid, or there is nothing to optimise.
+    SolveError
+        If any scenario has no verified optimum; an `InfeasibleError` if its constraints cannot be met.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> problem = ec.load("sir").replace(scenarios={"mild": {"beta": 0.3}, "severe": {"beta": 0.7}})
+    >>> ec.compare(problem).table[["scenario", "cost", "no_control"]].round()
+      scenario   cost  no_control
+    0     mild   41.0       580.0
+    1   severe  275.0       965.0
+    """
     require_problem(problem)
     names = scenario_names(problem, list(problem.scenarios) if scenarios is None else scenarios)
     jobs = [(in_scenario(problem, name), tolerance, time_limit) for name in names]

@@ -36,7 +36,29 @@ _TIE = 10  # times the tolerance: ends that are closer than this differ only by 
 
 
 class Front(Tabulated):
-    """`table` has a row per point, and `solutions` each point's run, or None where it failed."""
+    """The trade-off between two parts of the cost.
+
+    It is returned by `pareto`, and not built by users. `save` also writes each point's controls.
+
+    Attributes
+    ----------
+    problem : Problem
+        The problem as it was given.
+    solutions : list
+        Each point's `Trajectory`, or None where it failed.
+    table : pandas.DataFrame
+        A row per ``point``, from the best first part to the best second: the two parts, each named by its terms
+        joined by " + ", and ``status`` and ``reason`` as in `sweep`.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> front = ec.pareto(ec.load("sir"), points=2, workers=1)
+    >>> list(front.table)
+    ['point', 'cases', 'effort', 'status', 'reason']
+    >>> front.solutions[0].terms["cases"] < front.solutions[1].terms["cases"]
+    True
+    """
 
     _name = "pareto"
 
@@ -61,7 +83,18 @@ class Front(Tabulated):
         )
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """One part against the other, with each point's number."""
+        """Draw one part against the other, with each point's number.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw in; by default those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes, which are not shown.
+        """
         from epicontrol._drawing.decisions import draw_front
 
         return draw_front(self.table.iloc[:, :3].dropna(), ax)
@@ -88,9 +121,50 @@ def pareto(
     client: Any = None,
     progress: bool = False,
 ) -> Front:
-    """The policies that cannot improve one term, or sum of terms, without worsening the other.
+    """The policies that cannot improve one part of the cost without worsening the other.
 
-    `first` defaults to the first term, and `second` to all others. Terms in neither are left out.
+    The points are evenly spaced along the front, and reach its non-convex parts too. Terms in neither part are
+    left out.
+
+    Parameters
+    ----------
+    problem : Problem
+        With controls and at least two terms.
+    first : str or sequence of str, optional
+        The terms whose sum is one part. By default all that are not in `second`, or without that the first term.
+    second : str or sequence of str, optional
+        Those of the other part. By default all that are not in `first`.
+    points : int, default 11
+        The number of points, with both ends, from 2 to 1,000.
+    tolerance : float, default 1e-6
+        The relative accuracy to which each cost and constraint is verified, from 1e-10 to 0.1.
+    time_limit : float, optional
+        The seconds allowed for each solve; by default there is no limit.
+    workers : int, optional
+        The number of processes. By default all cores are used once the work left would take over 3 s.
+    client : dask.distributed.Client, optional
+        A cluster to run on instead. It needs the extra ``dask``.
+    progress : bool, default False
+        Whether to show a progress bar on standard error.
+
+    Returns
+    -------
+    Front
+        The table and each point's run. An inner point that fails is a row with its status and reason.
+
+    Raises
+    ------
+    ProblemError
+        If a term is unknown, the parts overlap or one is empty, one policy is best for both, or an argument is invalid.
+    SolveError
+        If an end of the front has no verified optimum; an `InfeasibleError` if the constraints cannot be met.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> table = ec.pareto(ec.load("sir"), "cases", "effort", points=3, workers=1).table
+    >>> table["cases"].is_monotonic_increasing, table["effort"].is_monotonic_decreasing
+    (True, True)
     """
     require_problem(problem)
     require_solvable(problem)

@@ -25,9 +25,34 @@ from epicontrol._studies.samples import Spread, read_samples, sampled
 
 
 class RobustSolution(Trajectory):
-    """`cost` and `terms` are the mean over the samples, or the worst sample's; `table` has every sample's.
+    """One policy for many parameter samples: a `Trajectory` that can be replayed like a solution.
 
-    Its states are those under the problem's own parameters, and `spread` shows them over the samples.
+    It is returned by `solve_robust`, and not built by users. Its ``states``, `at`, `evaluate` and `plot` are for the
+    problem's own parameters.
+
+    Attributes
+    ----------
+    cost : float
+        The mean over the samples, or the worst sample's.
+    terms : dict
+        Its terms, by name.
+    objective : str
+        "mean" or "worst".
+    check : Check
+        The verification, over all samples together.
+    samples : pandas.DataFrame
+        A row per sample and a column per parameter.
+    spread : Spread
+        The policy's outcome in each sample.
+    table : pandas.DataFrame
+        The table of `spread`.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> robust = ec.solve_robust(ec.load("sir"), {"beta": [0.4, 0.6]})
+    >>> round(robust.cost), robust.table["cost"].round().tolist()
+    (172, [122.0, 222.0])
     """
 
     _label = "robust policy"
@@ -71,9 +96,60 @@ def solve_robust(
     decimal: str | None = None,
     dates: str | None = None,
 ) -> RobustSolution:
-    """The policy with the best "mean" or "worst" cost over `samples` that meets every constraint in each.
+    """The one policy with the best mean or worst cost over parameter samples that meets every constraint in each.
 
-    `samples` is a DataFrame or a file with a column per parameter; `reading` are the options of the file reader.
+    The constraints are promised for these samples only; try others with `spread`.
+
+    Parameters
+    ----------
+    problem : Problem
+        With controls and an objective.
+    samples : pandas.DataFrame, dict of columns, str or path-like
+        A table, or a CSV, TSV or xlsx file, with a row per sample and a column per parameter that varies, such as
+        `Fit.samples` gives. Other columns are passed over, unless they look like a misspelt parameter.
+        They may not change the horizon or a control's settings, and may have 2,000 states in all.
+    objective : {"mean", "worst"}, default "mean"
+        Which cost over the samples to optimise.
+    tolerance : float, default 1e-6
+        The relative accuracy to which the cost and the constraints are verified, from 1e-10 to 0.1.
+    time_limit : float, optional
+        The seconds allowed; by default there is no limit.
+    progress : callable, optional
+        Called with a line of text at each step, as ``print`` can be.
+    sheet : str, optional
+        The sheet of a workbook; needed if several hold numbers.
+    encoding : str, optional
+        The code page of a text file, such as "cp1253". Unicode and Windows-1252 are recognised without it.
+    decimal : {".", ","}, optional
+        The decimal mark; needed if the cells leave it open, as "1,234" does.
+    dates : {"dmy", "mdy"}, optional
+        The order in dates. The reader takes it, but samples hold no dates.
+
+    Returns
+    -------
+    RobustSolution
+        The policy, its verification, and its outcome in each sample.
+
+    Raises
+    ------
+    ProblemError
+        If the samples cannot be read or break these rules, an argument is invalid, or there is nothing to optimise.
+    SolveError
+        If no verified optimum is reached in time; an `InfeasibleError` if no policy meets the constraints.
+
+    Warns
+    -----
+    EpicontrolWarning
+        If the minimum principle disputes the policy, a column of numbers is no parameter, or the file's code page is
+        in doubt.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> problem = ec.load("sir").replace(constraints={"beds": "I <= 10"})
+    >>> robust = ec.solve_robust(problem, {"beta": [0.4, 0.6]}, objective="worst")
+    >>> robust.table["feasible"].tolist()
+    [True, True]
     """
     require_problem(problem)
     require_solvable(problem)

@@ -70,7 +70,28 @@ def sampled(problem: Problem, samples: pd.DataFrame) -> list[Problem]:
 
 
 class Spread(Tabulated):
-    """`table` has a row per sample: its parameters, cost and terms, and its relative excess over each constraint."""
+    """One policy's outcomes over parameter samples.
+
+    It is returned by `spread`, and not built by users.
+
+    Attributes
+    ----------
+    problem : Problem
+        The problem as it was given.
+    table : pandas.DataFrame
+        A row per ``sample``: its parameters, ``cost``, each term, the relative excess over each constraint as
+        ``excess: name`` (negative where there is room), and ``feasible``, which allows an excess of 1e-5. A control
+        whose bounds or window a replayed policy breaks has ``excess: control name``.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> problem = ec.load("sir").replace(constraints={"beds": "I <= 200"})
+    >>> ec.spread(problem, None, {"beta": [0.3, 0.5]}).table[["beta", "excess: beds", "feasible"]].round(2)
+       beta  excess: beds  feasible
+    0   0.3         -0.68      True
+    1   0.5          0.17     False
+    """
 
     _name = "spread"
 
@@ -94,7 +115,25 @@ class Spread(Tabulated):
         self._times = np.linspace(0, run.final_time, _BAND_POINTS)
 
     def plot(self, states: Sequence[str] | None = None, *, figure: "Figure | None" = None) -> "Figure":
-        """The median and the 50% and 90% bands of each state over the samples."""
+        """Draw the median and the central 50% and 90% of each state over the samples.
+
+        Parameters
+        ----------
+        states : sequence of str, optional
+            The states to draw; a grouped one is summed. By default all, or of more than eight the infected ones.
+        figure : matplotlib.figure.Figure, optional
+            An empty figure to draw in; by default a new one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, which is not shown.
+
+        Raises
+        ------
+        ProblemError
+            If a state is unknown.
+        """
         from epicontrol._drawing.spread import draw_bands
 
         return draw_bands(self.problem, self._times, self._courses, states, figure)
@@ -132,7 +171,49 @@ def spread(
     decimal: str | None = None,
     dates: str | None = None,
 ) -> Spread:
-    """Simulate one policy, in any form that `simulate` takes, under each row of parameter `samples`."""
+    """Simulate one policy in each sample of the parameters.
+
+    Parameters
+    ----------
+    problem : Problem
+        The model, from `load` or `Problem`.
+    controls : mapping, Trajectory or None
+        The policy, in any form that `simulate` takes. A solution that breaks a sample's bounds or windows is run as
+        it is, and is not feasible there.
+    samples : pandas.DataFrame, dict of columns, str or path-like
+        A table, or a CSV, TSV or xlsx file, with a row per sample and a column per parameter that varies, such as
+        `Fit.samples` gives. Other columns are passed over, unless they look like a misspelt parameter.
+    sheet : str, optional
+        The sheet of a workbook; needed if several hold numbers.
+    encoding : str, optional
+        The code page of a text file, such as "cp1253". Unicode and Windows-1252 are recognised without it.
+    decimal : {".", ","}, optional
+        The decimal mark; needed if the cells leave it open, as "1,234" does.
+    dates : {"dmy", "mdy"}, optional
+        The order in dates. The reader takes it, but samples hold no dates.
+
+    Returns
+    -------
+    Spread
+        The cost and the feasibility in each sample.
+
+    Raises
+    ------
+    ProblemError
+        If the samples cannot be read, or a sample cannot be simulated, as for `simulate`.
+
+    Warns
+    -----
+    EpicontrolWarning
+        If a column of numbers is no parameter, or the file's code page is in doubt.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> outcomes = ec.spread(ec.load("sir"), {"v": 0.02}, {"beta": [0.4, 0.5, 0.6]})
+    >>> outcomes.table["cases"].round().tolist()
+    [111.0, 348.0, 539.0]
+    """
     require_problem(problem)
     reading = {"sheet": sheet, "encoding": encoding, "decimal": decimal, "dates": dates}
     return Spread(problem, read_samples(problem, samples, reading), controls)

@@ -25,7 +25,34 @@ _NO_COST = 1e-12  # what is left of a cost that is zero
 
 
 def load_result(folder: str | PathLike[str]) -> Trajectory:
-    """Read back a Trajectory, Solution or RobustSolution from the folder that `save` or `--out` wrote."""
+    """Read back a run from the folder that its ``save``, or the command line's ``--out``, wrote.
+
+    The policy is simulated again, and must give the recorded cost. Studies such as a `Fit` are not read back.
+
+    Parameters
+    ----------
+    folder : str or path-like
+        A folder with ``result.json`` and ``problem.toml``.
+
+    Returns
+    -------
+    Trajectory
+        A `Solution` or a `RobustSolution` if that is what was saved.
+
+    Raises
+    ------
+    ProblemError
+        If a file is missing, damaged or of a later format, or ``problem.toml`` no longer means the same.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import epicontrol as ec
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     ec.simulate(ec.load("sir")).save(folder)
+    ...     round(ec.load_result(folder).cost)
+    892
+    """
     recover(Path(folder))
     path, source = Path(folder) / "result.json", Path(folder) / "problem.toml"
     with located(path):

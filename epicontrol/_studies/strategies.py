@@ -29,7 +29,35 @@ _TIE = 10  # times the tolerance: strategies that are closer than this differ on
 
 
 class Strategies(Tabulated):
-    """`table` has a row per subset of the controls, cheapest first; `solutions` has each one's run by name."""
+    """Every subset of the controls, ranked by cost-effectiveness.
+
+    It is returned by `strategies`, and not built by users.
+
+    Attributes
+    ----------
+    problem : Problem
+        The problem as it was given.
+    solutions : dict
+        By strategy, the `Solution` of each that was solved, and the `Trajectory` with "no control".
+    table : pandas.DataFrame
+        A row per strategy, cheapest first, with these columns:
+
+        - ``strategy``: its controls, joined by " + ", or "no control".
+        - ``outcome``, ``averted``: the effect under it, and how much less that is than with no control.
+        - ``cost``: the sum of the cost terms, negated if the objective is maximised.
+        - ``ACER``: the added cost per unit averted, against no control.
+        - ``ICER``: the same, against the next cheaper strategy on the frontier.
+        - ``dominance``: "dominated" if another averts as much for no more, "extendedly dominated" if a mix of two
+          does, and otherwise empty. Differences within ten times the tolerance are ties, which go to fewer controls.
+        - ``status``, ``reason``: as in `sweep`, or "baseline" for no control.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> ranking = ec.strategies(ec.load("sir"))
+    >>> list(ranking.solutions), ranking.table["status"].tolist()
+    (['no control', 'v'], ['baseline', 'optimal'])
+    """
 
     _name = "strategies"
 
@@ -39,7 +67,18 @@ class Strategies(Tabulated):
         self.problem, self.table, self.solutions, self._measures = problem, table, solutions, measures
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """The cost-effectiveness plane, with the efficient frontier."""
+        """Draw the cost-effectiveness plane, with the efficient frontier.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw in; by default those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes, which are not shown.
+        """
         from epicontrol._drawing.decisions import draw_plane
 
         return draw_plane(self.table.dropna(subset="cost"), self._measures["effect"], self._measures["cost"], ax)
@@ -59,10 +98,53 @@ def strategies(
     client: Any = None,
     progress: bool = False,
 ) -> Strategies:
-    """Optimise each subset of the controls, and compare what it averts of `effect` with its `cost` terms.
+    """Optimise each subset of the controls, and compare what it averts with what it costs.
 
-    Both default to the problem's [strategies] table. ACER is against no control; ICER is against the next
-    cheaper strategy on the frontier.
+    Each subset is optimised for the problem's whole objective. One that fails is a row with its status and reason.
+
+    Parameters
+    ----------
+    problem : Problem
+        With an objective and up to 10 controls. A grouped control counts as one.
+    effect : str, optional
+        The outcome to avert, such as "integral(infection)". By default that of the problem's ``strategies``.
+    cost : str or sequence of str, optional
+        The terms of the objective that are spending. By default those of the problem's ``strategies``.
+    tolerance : float, default 1e-6
+        The relative accuracy to which each cost and constraint is verified, from 1e-10 to 0.1.
+    time_limit : float, optional
+        The seconds allowed for each solve; by default there is no limit.
+    workers : int, optional
+        The number of processes. By default all cores are used once the work left would take over 3 s.
+    client : dask.distributed.Client, optional
+        A cluster to run on instead. It needs the extra ``dask``.
+    progress : bool, default False
+        Whether to show a progress bar on standard error.
+
+    Returns
+    -------
+    Strategies
+        The ranking and the solutions.
+
+    Raises
+    ------
+    ProblemError
+        If `effect` or `cost` is missing or invalid, another argument is invalid, there is nothing to optimise, there
+        are too many controls, or the model breaks down with no control.
+
+    Warns
+    -----
+    EpicontrolWarning
+        If a control has its highest price at its ``min``, and so probably needs ``off``.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> ranking = ec.strategies(ec.load("sir"), effect="integral(infection)", cost=["effort"])
+    >>> ranking.table[["strategy", "averted", "cost"]].round()
+         strategy  averted  cost
+    0  no control      0.0   0.0
+    1           v    841.0  97.0
     """
     require_problem(problem)
     require_solvable(problem)

@@ -39,10 +39,53 @@ def sweep(
     out: str | PathLike[str] | None = None,
     progress: bool = False,
 ) -> pd.DataFrame:
-    """Solve for each scenario and each combination of parameter values; one row per solve.
+    """Solve for each scenario and each combination of parameter values.
 
-    A cell that fails is a row with its `status` and `reason`, and no cost. `time_limit` is per cell. With `out`,
-    each cell is kept in that folder as it finishes, and the same call resumes where it was interrupted.
+    A cell that fails is a row with its status and reason, and does not stop the others.
+
+    Parameters
+    ----------
+    problem : Problem
+        With controls and an objective.
+    scenarios : str or iterable of str, optional
+        Names of the problem's scenarios. By default only the problem as it is written, which is called "base".
+    parameters : mapping, optional
+        For each parameter, its values: numbers, expressions, or lists for a grouped one. A lone value needs no
+        list. They override the scenario's. There may be a million cells in all.
+    tolerance : float, default 1e-6
+        The relative accuracy to which each cost and constraint is verified, from 1e-10 to 0.1.
+    time_limit : float, optional
+        The seconds allowed for each solve; by default there is no limit.
+    workers : int, optional
+        The number of processes. By default all cores are used once the work left would take over 3 s.
+    client : dask.distributed.Client, optional
+        A cluster to run on instead. It needs the extra ``dask``.
+    out : str or path-like, optional
+        A folder for the table, in which each cell is also kept as it finishes. The same call then resumes where it
+        was interrupted, and tries the "failed" cells again.
+    progress : bool, default False
+        Whether to show a progress bar on standard error.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per cell: ``scenario``, each parameter, ``status``, ``cost``, each term, ``reason`` and ``warning``.
+        The status is "optimal", "infeasible", "invalid" or "failed"; only the first has a cost.
+
+    Raises
+    ------
+    ProblemError
+        If a name is unknown, an argument is invalid, there is nothing to optimise, or `out` holds another problem's
+        sweep or has other files in the way.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> table = ec.sweep(ec.load("sir"), parameters={"price": [1000, 4000]}, workers=1)
+    >>> table[["price", "status", "cost"]].round()
+       price   status   cost
+    0   1000  optimal   94.0
+    1   4000  optimal  232.0
     """
     require_problem(problem)
     require_solvable(problem)

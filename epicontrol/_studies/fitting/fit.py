@@ -50,7 +50,44 @@ class _Settings(NamedTuple):
 
 
 class Fit(Tabulated):
-    """`estimates` and `intervals` by parameter, both in `table`, and the `problem` with the estimates in it."""
+    """Estimated parameters and their uncertainty.
+
+    It is returned by `fit`, and not built by users. `save` also writes the data, the fitted values and, if every
+    parameter is identified, 20 samples.
+
+    Attributes
+    ----------
+    problem : Problem
+        The problem with the estimates in it.
+    estimates : pandas.Series
+        By parameter.
+    intervals : pandas.DataFrame
+        ``lower`` and ``upper`` by parameter, from the profile likelihood. An end that the data leave open is the
+        parameter's bound.
+    level : float
+        The confidence level of the intervals.
+    table : pandas.DataFrame
+        ``estimate``, ``lower``, ``upper`` and ``identified``, which is False if the data leave the parameter
+        undetermined or its interval spans a factor of a hundred.
+    deviance : float
+        The sum of squares, or for counts the deviance.
+    dispersion : float or None
+        For counts, the variance is mean + dispersion * mean^2. It is 0 for Poisson counts, and None for least squares.
+    data, fitted : pandas.DataFrame
+        The observed columns and the model's values for them, by model time.
+    warnings : list of str
+        The warnings about the estimates that were issued.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> data = {"day": [5, 10, 15, 20, 25, 30, 35], "ill": [5, 19, 75, 198, 229, 150, 77]}
+    >>> fitted = ec.fit(ec.load("sir"), data, {"ill": "I"}, "beta")
+    >>> fitted.table.round(2).to_dict("index")["beta"]
+    {'estimate': 0.51, 'lower': 0.5, 'upper': 0.52, 'identified': True}
+    >>> fitted.samples(10).shape
+    (10, 1)
+    """
 
     _name = "fit"
 
@@ -80,7 +117,30 @@ class Fit(Tabulated):
             self.warnings += _overdispersion(curves, len(limits))
 
     def samples(self, count: int = 20, seed: int = 0) -> pd.DataFrame:
-        """Parameter samples from the estimates' joint uncertainty, as `solve_robust` takes them."""
+        """Draw parameter samples from the estimates' joint uncertainty.
+
+        They come from the quadratic approximation, on the log scale for positive parameters, and are clipped to the
+        bounds. Where the intervals are lopsided they understate the long side.
+
+        Parameters
+        ----------
+        count : int, default 20
+            The number of samples, up to a million.
+        seed : int, default 0
+            The seed of the random numbers, from 0 up.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per sample and a column per parameter, as `solve_robust` and `spread` take them.
+
+        Raises
+        ------
+        ProblemError
+            If `count` or `seed` is not a whole number in its range.
+        SolveError
+            If a parameter is not identified.
+        """
         count, seed = whole_number(count, "count", 1, _MOST_SAMPLES), whole_number(seed, "seed", 0)
         if self._vague.any():
             raise SolveError(f"{self._vagueness()}; samples would be arbitrary")
@@ -92,7 +152,18 @@ class Fit(Tabulated):
         return pd.DataFrame(values, columns=list(self.estimates.index))
 
     def plot(self, *, figure: "Figure | None" = None) -> "Figure":
-        """The data and the fitted model."""
+        """Draw each observed column as points, with the fitted model as a line.
+
+        Parameters
+        ----------
+        figure : matplotlib.figure.Figure, optional
+            An empty figure to draw in; by default a new one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, which is not shown.
+        """
         from epicontrol._drawing.spread import draw_fit
 
         return draw_fit(self.problem, self.data, self._drawn, figure)
@@ -129,11 +200,80 @@ def fit(
     decimal: str | None = None,
     dates: str | None = None,
 ) -> Fit:
-    """Estimate parameters from a DataFrame or a file, starting from their values in the problem.
+    """Estimate parameters from data by maximum likelihood, with intervals from the profile likelihood.
 
-    `observe` maps a column to what it measures: "I" at each row's time, or "integral(infection)" over the
-    interval that ends there. `start` is the date, or the time in the data, at which the model's t is 0.
-    `likelihood` is "least_squares", "poisson" or "negative_binomial". `reading` are the file reader's options.
+    The intervals count errors of observation only; chance in transmission itself is not modelled.
+
+    Parameters
+    ----------
+    problem : Problem
+        The model. The search starts from its parameter values, and runs it to the last row of the data, whatever
+        its horizon.
+    data : pandas.DataFrame, dict of columns, str or path-like
+        A table, or a CSV, TSV or xlsx file, with a column of times or dates and the observed columns. A DataFrame's
+        index counts as a column if it has a name or holds dates. Missing values are left out.
+    observe : mapping of str to str
+        For each observed column, the expression that it measures. ``{"in_bed": "I"}`` is prevalence at the row's
+        time. ``{"cases": "rho * integral(infection)"}`` is incidence since the previous row; the first interval is as
+        long as the second, but begins no earlier than t = 0.
+    estimate : str or sequence of str
+        The parameters to estimate. An element of a grouped one is ``"beta[65+]"``. To estimate an initial state,
+        write it as a parameter.
+    start : str, date or float, optional
+        The date, or the time in the data, at which the model's t is 0; no row may be earlier. By default the first
+        date, or time 0. Dates count in the problem's ``time_unit``, or in days.
+    likelihood : {"least_squares", "poisson", "negative_binomial"}, default "least_squares"
+        Least squares takes the errors to be independent and equally large. The others are for counts; the last also
+        estimates how much more they vary than Poisson counts.
+    time : str, optional
+        The column of times or dates. By default the one that holds dates, else one with a name such as "time" or
+        "day", else the first.
+    bounds : mapping of str to (float, float), optional
+        The lowest and highest value of estimated parameters, which must enclose their starting values. Without
+        bounds, one that starts positive stays positive, and the others are free.
+    controls : mapping or Trajectory, optional
+        The controls in force while the data arose; by default all are off. Each is a number, an expression of ``t``,
+        a Series indexed by time or a function of time, as in ``{"u": "0.5 if t > 20 else 0"}``. A solution is
+        replayed. See `simulate`.
+    level : float, default 0.95
+        The confidence level of the intervals, between 0 and 1.
+    sheet : str, optional
+        The sheet of a workbook; needed if several hold numbers.
+    encoding : str, optional
+        The code page of a text file, such as "cp1253". Unicode and Windows-1252 are recognised without it.
+    decimal : {".", ","}, optional
+        The decimal mark; needed if the cells leave it open, as "1,234" does.
+    dates : {"dmy", "mdy"}, optional
+        Whether the day or the month comes first; needed if the cells leave it open, as "03/04/2020" does.
+
+    Returns
+    -------
+    Fit
+        The ``estimates``, their ``intervals``, the ``problem`` with the estimates in it, ``samples`` and a ``plot``.
+
+    Raises
+    ------
+    ProblemError
+        If the data cannot be read, a name or an argument is invalid, there are no more observations than parameters,
+        or the model breaks down at the starting values.
+    SolveError
+        If the search does not converge.
+
+    Warns
+    -----
+    EpicontrolWarning
+        If the data cannot identify a parameter, they vary too much for "poisson", or the file's code page is in doubt.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import epicontrol as ec
+    >>> data = pd.DataFrame(
+    ...     {"date": pd.date_range("2024-03-06", periods=7, freq="5D"), "in_bed": [5, 19, 75, 198, 229, 150, 77]}
+    ... )
+    >>> fitted = ec.fit(ec.load("sir"), data, {"in_bed": "I"}, ["beta", "gamma"], start="2024-03-01")
+    >>> fitted.estimates.round(2).to_dict()
+    {'beta': 0.52, 'gamma': 0.21}
     """
     require_problem(problem)
     likelihood = likelihood.replace("-", "_")

@@ -20,7 +20,27 @@ def published(name: str) -> dict[str, Any]:
 
 
 class Reproduction:
-    """Published figures beside computed ones: `tables` by name, the first of them as `table`, and `notes`."""
+    """Published figures beside computed ones.
+
+    It is returned by `reproduce`, and not built by users.
+
+    Attributes
+    ----------
+    problem : Problem
+        The source's model.
+    tables : dict
+        DataFrames by name.
+    table : pandas.DataFrame
+        The first of them.
+    notes : list of str
+        Remarks on the source and on the differences.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> list(ec.reproduce("vaccination").tables)
+    ['coverage', 'analysis']
+    """
 
     def __init__(
         self,
@@ -35,13 +55,31 @@ class Reproduction:
         self._captions = {name: caption for name, (caption, _) in tables.items()}
 
     def plot(self) -> dict[str, Any]:
-        """The figures, by name."""
+        """Draw the source's figures.
+
+        Returns
+        -------
+        dict
+            A new Matplotlib figure under each name.
+        """
         from epicontrol._drawing.style import figure_of
 
         return {name: figure_of(draw()) for name, draw in self._figures.items()}
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write the tables, the figures, and a record of the problem and versions."""
+        """Write the tables (CSV, Markdown, LaTeX), the figures (PNG, PDF, SVG), the problem and a JSON record.
+
+        Parameters
+        ----------
+        folder : str or path-like
+            Made if need be. It holds one result: an earlier one is replaced, and your own files stay.
+
+        Raises
+        ------
+        ProblemError
+            If the folder cannot be written, or a file is in the way that epicontrol did not write or that was changed
+            since. The folder is then as it was.
+        """
         from epicontrol._drawing.style import save_figure
 
         with staged(Path(folder)) as scratch:
