@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 
 class ProblemError(ValueError):
@@ -99,3 +100,12 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> ProblemError:
     else:
         hint = "there are none"
     return ProblemError(f"unknown {kind} '{name}'; {hint}")
+
+
+def checked_range(pair: Any, argument: str) -> tuple[float, float]:
+    """The two numbers of an argument such as `bounds`."""
+    try:
+        low, high = map(float, pair)
+    except (TypeError, ValueError):
+        raise ProblemError(f"{argument}: expected two numbers, (low, high), not {pair!r:.60}") from None
+    return low, high

@@ -166,3 +166,33 @@ def test_phase_portrait_orbits_keep_the_sir_invariant():
     for line in ax.lines:
         S, I = line.get_data()
         assert np.ptp(S + I - 0.4 * np.log(S)) < 1e-4
+
+
+def test_a_saddle_between_two_stable_states():
+    # SIS with a leaky vaccine. At an endemic state, 4.5 (1 - I) (0.45 I + 0.05) = 1.01 (0.45 I + 0.32).
+    problem = ec.Problem(
+        horizon=100,
+        infected=["I"],
+        states={"S": 0.9, "I": 0.1, "V": 0},
+        derivatives={
+            "S": "0.01 - 4.5 * S * I + I - 0.31 * S + 0.01 * V",
+            "I": "4.5 * S * I + 0.45 * V * I - 1.01 * I",
+            "V": "0.3 * S - 0.45 * V * I - 0.02 * V",
+        },
+    )
+    endemic = np.roots(np.polysub(4.5 * np.polymul([-1, 1], [0.45, 0.05]), [0.4545, 0.3232])).real
+    assert [each.state["I"] for each in ec.equilibria(problem)] == pytest.approx([0, *sorted(endemic)])
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: ec.threshold(sir(), "beta", between=(1, 2, 3)),
+        lambda: ec.effective_r(sir()),
+        lambda: ec.simulate_stochastic(ec.load("si"), times="x"),
+        lambda: ec.fit(sir(), {"t": [1, 2], "y": [1, 2]}, {"y": "I"}, "beta", bounds={"beta": (0, None)}),
+    ],
+)
+def test_arguments_of_the_wrong_kind(call):
+    with pytest.raises(ec.ProblemError, match="expected|must be numbers"):
+        call()

@@ -13,7 +13,7 @@ from epicontrol._analysis.disease_free import disease_free, require_infected
 from epicontrol._analysis.field import Field
 from epicontrol._analysis.next_generation import Controls, NextGeneration, State, radius
 from epicontrol._analysis.probe import Probe
-from epicontrol._errors import EpicontrolWarning, ProblemError, located, unknown
+from epicontrol._errors import EpicontrolWarning, ProblemError, checked_range, located, unknown
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.groups import base_name
@@ -192,6 +192,8 @@ def effective_r(trajectory: Trajectory, times: Any = None) -> pd.Series:
     >>> ec.effective_r(ec.simulate(ec.load("sir")), [0, 120]).round(1).tolist()
     [2.5, 0.3]
     """
+    if not isinstance(trajectory, Trajectory):
+        raise ProblemError(f"expected a run from simulate or solve, not {trajectory!r:.60}")
     with located(origin_of(trajectory.problem)):
         generation = NextGeneration(trajectory.problem, None)
         times = times_of(trajectory, times)
@@ -319,7 +321,7 @@ def threshold(
             set_value(value)
             return generation.r0(state)
 
-        routes = routes if between is None else [np.linspace(*between, _POINTS_BETWEEN)]
+        routes = routes if between is None else [np.linspace(*checked_range(between, "between"), _POINTS_BETWEEN)]
         crossing = CrossingSearch(r0_at, name).along(routes)
         if crossing.is_jump:
             message = f"R0 jumps across 1 at {name} = {crossing.value:.6g}, and equals 1 at no value near it"

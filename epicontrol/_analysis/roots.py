@@ -4,6 +4,8 @@ An equilibrium lies on a face of the orthant that the flow cannot leave. Each su
 by Newton's method in logarithms, which can neither go negative nor fall back to a smaller face's equilibrium.
 """
 
+from itertools import combinations
+
 import numpy as np
 
 from epicontrol._analysis.field import Field
@@ -11,6 +13,8 @@ from epicontrol._model.pointwise import Array
 
 # Faces double with each strain or patch, so only this many are searched, each from this many random starts.
 _MOST_FACES, _STARTS = 64, 24
+# Between so many pairs of roots, further starts lie at these shares of the way.
+_MOST_PAIRS, _SHARES = 6, (0.03, 0.1, 0.3, 0.5, 0.7, 0.9)
 # Decades of a state's size. Half of the starts may have rare classes, as endemic states do; half have none.
 _WIDE_DECADES, _NARROW_DECADES = (-5, 0.5), (-1.5, 0.5)
 # The share of its size at which an empty state starts, since zero has no logarithm.
@@ -52,11 +56,25 @@ def find_roots(field: Field, hints: list[Array]) -> list[Array]:
         course = field.follow(np.abs(starts[-2]), times, face, _FLOW_TOLERANCE)
         if course is not None:
             starts = np.vstack([starts, np.maximum(course[1:], _TRACE * field.sizes) * face])
-        for root in _newton(field, face, np.where(field.counters, field.x0, starts)):
-            is_sound = (root >= 0)[~field.counters].all() and not field.rates(root)[0][~face & ~field.counters].any()
-            if is_sound and not any(is_same(field, root, other) for other in found):
-                found.append(root)
+        found = _with_roots_from(field, face, starts, found)
+        found = _with_roots_from(field, face, _between(field, face, found), found)
     return found
+
+
+def _with_roots_from(field: Field, face: Array, starts: Array, known: list[Array]) -> list[Array]:
+    found = list(known)
+    for root in _newton(field, face, np.where(field.counters, field.x0, starts)) if len(starts) else ():
+        is_sound = (root >= 0)[~field.counters].all() and not field.rates(root)[0][~face & ~field.counters].any()
+        if is_sound and not any(is_same(field, root, other) for other in found):
+            found.append(root)
+    return found
+
+
+def _between(field: Field, face: Array, roots: list[Array]) -> Array:
+    """Starts on the lines between a face's roots. A saddle lies between two stable states, and its basin is small."""
+    own = [root for root in roots if not root[~face & ~field.counters].any()]
+    pairs = [pair for pair in combinations(own, 2) if (pair[0] + pair[1] != 0)[face].all()][:_MOST_PAIRS]
+    return np.reshape([one + share * (other - one) for one, other in pairs for share in _SHARES], (-1, len(face)))
 
 
 def is_same(field: Field, one: Array, other: Array) -> bool:

@@ -19,7 +19,7 @@ def draw_bands(
     problem: Problem, times: Array, courses: Array, names: Sequence[str] | None, figure: Figure | None
 ) -> Figure:
     """The median and the central 50% and 90% of `courses[run, time, state]`."""
-    names = list(names or default_states(problem))
+    names = [names] if isinstance(names, str) else list(names or default_states(problem))
     table = pd.DataFrame(courses.reshape(-1, courses.shape[-1]), columns=list(equations_of(problem).states))
     values = [total(table, name).to_numpy().reshape(courses.shape[:2]) for name in names]
     figure, axes = panels(len(names), figure, problem.title)

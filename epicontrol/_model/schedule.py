@@ -104,7 +104,7 @@ class Schedule:
     def shifted(self, shift: Array) -> "Schedule":
         """A copy whose constants carry these shifts of the free parameters. Its jumps stay where they are."""
         other = copy.copy(self)
-        other._shift = shift
+        other._shift = shift  # noqa: SLF001
         return other
 
     def is_open(self, times: Array) -> Array:

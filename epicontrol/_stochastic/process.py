@@ -47,7 +47,10 @@ class JumpProcess:
 
     def _checked(self, times: Any) -> Array:
         end = self.policy.end
-        wanted = np.linspace(0, end, _DEFAULT_TIMES) if times is None else np.unique(np.asarray(times, float))
+        try:
+            wanted = np.linspace(0, end, _DEFAULT_TIMES) if times is None else np.unique(np.asarray(times, float))
+        except (TypeError, ValueError):
+            raise ProblemError(f"times must be numbers, not {times!r:.60}") from None
         if not wanted.size or not (wanted[0] >= 0 and 0 < wanted[-1] <= end):
             raise ProblemError(f"times must lie between 0 and the horizon, {end:g}, and reach beyond 0")
         return wanted

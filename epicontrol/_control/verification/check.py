@@ -17,7 +17,7 @@ from epicontrol._simulation.violations import worst_violation
 
 @dataclass(frozen=True)
 class Check:
-    """The evidence behind a solution, found as its `check`. All three figures are relative.
+    """The evidence behind a solution, found as its `check` and not built by users. All three figures are relative.
 
     Attributes
     ----------

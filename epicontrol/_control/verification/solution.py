@@ -37,7 +37,7 @@ class _Findings:
 
 
 class Solution(Trajectory):
-    """An optimal trajectory, as `solve` and `load_result` return it.
+    """An optimal trajectory, which `solve` and `load_result` return. It is not built by users.
 
     Its states and cost are those of the independent simulation that verified it, and everything is in the problem's
     own units. It has all the attributes and methods of a `Trajectory` too.

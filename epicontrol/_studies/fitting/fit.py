@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from epicontrol._arguments import name_list, whole_number
-from epicontrol._errors import EpicontrolWarning, ProblemError, SolveError, located, unknown
+from epicontrol._errors import EpicontrolWarning, ProblemError, SolveError, checked_range, located, unknown
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
 from epicontrol._studies.fitting.estimation import Estimate, Estimator, Scale
@@ -310,7 +310,7 @@ def fit(
 def _limits(problem: Problem, names: Sequence[str], bounds: Mapping[str, tuple[float, float]]) -> pd.DataFrame:
     """The range of each estimated parameter; one that starts positive stays positive."""
     values, rows = equations_of(problem).values, {}
-    given = {plain(name): pair for name, pair in bounds.items()}
+    given = {plain(name): checked_range(pair, f"bounds: {name}") for name, pair in bounds.items()}
     for name in map(plain, names):
         if name not in values:
             raise unknown("parameter", name, values)
