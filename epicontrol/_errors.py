@@ -28,6 +28,11 @@ class SolveError(RuntimeError):
 
     It is a ``RuntimeError``.
 
+    Attributes
+    ----------
+    best : Trajectory or None
+        When `solve` ran out of time, the best policy that it had found which meets the constraints. It is not optimal.
+
     Examples
     --------
     >>> import epicontrol as ec
@@ -37,6 +42,8 @@ class SolveError(RuntimeError):
     ...     print(error)
     R0 does not cross 1 for beta from 0.3 to 0.4; it stays between 1.5 and 2
     """
+
+    best: Any = None
 
 
 class InfeasibleError(SolveError):

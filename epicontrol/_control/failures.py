@@ -1,10 +1,6 @@
 """The ways in which an attempt at an optimum can fail."""
 
-from epicontrol._errors import SolveError
-
-
-class OutOfTime(SolveError):
-    """The caller's time limit has passed, which ends all attempts."""
+from epicontrol._deadline import OutOfTime as OutOfTime
 
 
 class AttemptFailed(Exception):

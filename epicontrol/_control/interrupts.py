@@ -60,7 +60,18 @@ def deferred() -> Iterator[None]:
         yield
     finally:
         _watch.is_deferring = False
-    raise_if_interrupted()
+    raised, _watch.raised = _watch.raised, _watch.raised if _watch.is_active else None
+    if raised is not None:
+        raise raised
+
+
+@contextmanager
+def kept() -> Iterator[None]:
+    """For Python code that CasADi calls while `deferred`: its exception, too, is raised afterwards."""
+    try:
+        yield
+    except Exception as error:
+        _watch.raised = _watch.raised or error
 
 
 def _keeping(handler: Callable[..., Any]) -> Callable[..., None]:

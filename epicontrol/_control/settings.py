@@ -16,6 +16,7 @@ from epicontrol._model.pointwise import Array
 
 _TOLERANCES = 1e-10, 0.1  # the simulation that verifies is accurate to a tenth of the first
 _DEGREES = range(1, 10)  # a piece of a policy has at most ten coefficients
+_HEARTBEAT = 2.0  # seconds
 _MOST_INTERVALS = 100_000  # of a given mesh; far more than can be solved
 
 
@@ -32,8 +33,24 @@ class Settings:
         """The seconds that are left. This is also where an interrupt takes effect."""
         raise_if_interrupted()
         if (seconds := self.deadline - time.monotonic()) <= 0:
-            raise OutOfTime("no verified optimum within the time limit; raise time_limit or loosen tolerance")
+            raise OutOfTime
         return seconds
+
+    @property
+    def is_overdue(self) -> bool:
+        return time.monotonic() > self.deadline
+
+
+class Heartbeat:
+    """Passes on a message now and then, so that a long run of IPOPT is seen to be alive."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._report, self._last = settings.report, time.monotonic()
+
+    def __call__(self, message: str) -> None:
+        if (now := time.monotonic()) - self._last > _HEARTBEAT:
+            self._last = now
+            self._report(message)
 
 
 def make_settings(

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from epicontrol._control.optimise import find_optima
+from epicontrol._control.search.out_of_time import CUT_SHORT, explaining_time_out
 from epicontrol._control.settings import Settings, make_settings
 from epicontrol._control.verification.solution import Solution, solution_from
 from epicontrol._errors import EpicontrolWarning, ProblemError, located
@@ -39,7 +40,8 @@ def solve(
         The relative accuracy of the cost and the constraints, from 1e-10 to 0.1. Near an optimum the cost is flat,
         so the controls are accurate to about its square root.
     time_limit : float, optional
-        Seconds after which to give up. If an optimum is verified by then and `starts` is 1, it is returned.
+        Seconds after which to stop. An optimum that is verified by then is returned with a warning; otherwise the
+        error's `best` is the best feasible policy found.
     starts : int, default 1
         Above 1, further initial guesses are tried, up to 1000, and a warning lists the different optima they reach.
     guess : mapping or Trajectory, optional
@@ -93,8 +95,12 @@ def solve_quietly(problem: Problem, settings: Settings, starts: int = 1, guess: 
     with located(origin_of(problem)):
         if not isinstance(starts, numbers.Integral) or not 1 <= starts <= _MOST_STARTS:
             raise ProblemError(f"starts must be a whole number from 1 to {_MOST_STARTS}, not {starts!r}")
-        optima = find_optima(equations_of(problem), settings, starts, guess)
-    return solution_from(problem, optima, settings.tolerance, report_all=starts > 1)
+        with explaining_time_out(problem):
+            optima = find_optima(equations_of(problem), settings, starts, guess)
+    is_cut_short = settings.is_overdue
+    solution = solution_from(problem, optima, settings.tolerance, report_all=starts > 1)
+    solution.warnings.extend([CUT_SHORT] * is_cut_short)
+    return solution
 
 
 def require_solvable(problem: Problem) -> None:

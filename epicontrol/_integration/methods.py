@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.integrate import _odepack, solve_ivp
 
+from epicontrol._deadline import checkpoint
 from epicontrol._model.pointwise import Array
 
 Rate = Callable[[float, Array], Array]
@@ -48,6 +49,7 @@ class Course(NamedTuple):
 
 def lsoda(rate: Rate, start: Array, times: Array, steps: Steps, jacobian: Rate | None = None) -> Course:
     """Adams' method, or BDF while the model is stiff. It never steps past the last time."""
+    checkpoint()
     # The routine behind `odeint`, which gives its status only as a warning. Catching that would take a filter,
     # and filters belong to the whole process.
     values, code = _odepack.odeint(
@@ -75,6 +77,7 @@ def bdf(rate: Rate, start: Array, times: Array, steps: Steps, jacobian: Rate) ->
 
     def watched(t: float, y: Array) -> Array:
         nonlocal last
+        checkpoint()
         value, last = rate(t, y).copy(), (t, y.copy())
         if not (np.abs(value) < _BLOWN_UP).all():
             raise _Abandoned(Status.NOT_FINITE)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from epicontrol._deadline import checkpoint
 from epicontrol._integration.logarithms import logarithmic_rate
 from epicontrol._integration.methods import Course, Rate, Steps, bdf, lsoda
 from epicontrol._model.pointwise import Array, Compiled, InPlace, column
@@ -89,6 +90,7 @@ class Ode:
 
     def _jacobian_at(self, settings: Array) -> Rate:
         def jacobian(t: float, y: Array) -> Array:
+            checkpoint()
             function, places = self._jacobian
             entries = _rate_of(function, len(y), settings)(t, y)
             matrix = np.zeros((len(y), len(y)))

@@ -9,6 +9,8 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from epicontrol._deadline import checkpoint
+
 Array = NDArray[Any]
 
 _BATCH = 32  # points in one call. A map of all of them takes longer to build than to run, and far more memory
@@ -43,6 +45,7 @@ class Compiled:
 
     def __call__(self, *inputs: Any) -> list[Array]:
         """Evaluate at many points: each input and each output has one row per point."""
+        checkpoint()
         count = max(len(values) if np.ndim(values) == 2 else 1 for values in inputs)
         argument, result = np.empty((count, sum(self.input_sizes))), np.empty((count, self.output_ends[-1]))
         for values, end, size in zip(inputs, accumulate(self.input_sizes), self.input_sizes):

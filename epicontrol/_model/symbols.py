@@ -8,9 +8,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from epicontrol._deadline import checkpoint
 from epicontrol._model.pointwise import column, involves
 from epicontrol._problem.equations import Equations
-from epicontrol._problem.evaluate import OPERATORS, evaluate
+from epicontrol._problem.evaluate import OPERATORS, evaluate, without_zero_terms
 from epicontrol._problem.parser import COMPARISONS, FUNCTIONS, TOTALS, Node
 
 # Times of jumps are found to 13 digits. Within this share of one, `t == 1/3` holds.
@@ -45,6 +46,7 @@ class Symbols:
         self.values |= zip(equations.states, ca.vertsplit(self.x))
         self.values |= zip(equations.controls, ca.vertsplit(self.u))
         self.values |= zip(equations.series, ca.vertsplit(self.offsets + self.slopes * self.t))
+        self._zeros = {name for name, value in equations.values.items() if value == 0 and not free}
         shifts = dict(zip(free, ca.vertsplit(self.shift)))
         for name, node in equations.parameters.items():
             self.values[name] = self(node) + shifts.get(name, 0) if free else ca.SX(equations.values[name])
@@ -52,7 +54,8 @@ class Symbols:
             self.values[name] = self(node)
 
     def __call__(self, node: Node) -> ca.SX:
-        return evaluate(node, self.values, self._arithmetic)
+        checkpoint()
+        return evaluate(without_zero_terms(node, self._zeros) if self._zeros else node, self.values, self._arithmetic)
 
     def column(self, nodes: Iterable[Node]) -> ca.SX:
         return column([self(node) for node in nodes])

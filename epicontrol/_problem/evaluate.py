@@ -2,12 +2,12 @@
 
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from functools import reduce
 from typing import Any
 
 from epicontrol._errors import ProblemError
-from epicontrol._problem.parser import TOTALS, Node
+from epicontrol._problem.parser import TOTALS, Node, walk
 
 Arithmetic = Mapping[str, Callable[..., Any]]
 
@@ -56,6 +56,25 @@ def evaluate(node: Node, values: Mapping[str, Any], arithmetic: Arithmetic) -> A
     if node.op in ("min", "max", "and", "or"):
         return reduce(arithmetic[node.op], args)
     return arithmetic[node.op](*args)
+
+
+def without_zero_terms(node: Node, zeros: Container[str]) -> Node:
+    """Leave out of each sum the products that have one of `zeros` as a factor, as most have under a sparse matrix."""
+    args, signs = node.args, node.value
+    if node.op == "chain" and set(signs) == {"+"}:
+        args = tuple(arg for arg in args if not _vanishes(arg, zeros)) or args[:1]
+        signs = signs[: len(args) - 1]
+    return Node(node.op, tuple(without_zero_terms(arg, zeros) for arg in args), signs) if args else node
+
+
+def _vanishes(term: Node, zeros: Container[str]) -> bool:
+    if term.op != "chain" or not set(term.value) <= {"*", "/"}:
+        return False
+    is_zero = [arg.op == "name" and arg.value[0] in zeros for arg in term.args]
+    if {sign for sign, found in zip(("*", *term.value), is_zero) if found} != {"*"}:
+        return False  # 0 / 0 stays too, to be reported
+    # A total or a jump in time must be there under any value of the parameters.
+    return all(part.op in ("name", "number", "chain") for part in walk(term))
 
 
 def to_number(node: Node, values: Mapping[str, float]) -> float:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from epicontrol import _limits as limits
 from epicontrol._control.optimise import find_optima
+from epicontrol._control.search.out_of_time import CUT_SHORT, explaining_time_out
 from epicontrol._control.settings import make_settings
 from epicontrol._control.solve import require_solvable
 from epicontrol._control.verification.caveats import dispute
@@ -158,11 +159,11 @@ def solve_robust(
     reading = {"sheet": sheet, "encoding": encoding, "decimal": decimal, "dates": dates}
     settings, table = (make_settings(tolerance, time_limit, progress=progress), read_samples(problem, samples, reading))
     limits.require_at_most(len(table) * len(equations_of(problem).states), limits.STATES, "states over all samples")
-    with located(origin_of(problem)):
+    with located(origin_of(problem)), explaining_time_out(None):
         best = find_optima(
             _stacked(equations_of(problem), [equations_of(own) for own in sampled(problem, table)], objective), settings
         )[0]
-    for message in dispute(best, tolerance):
+    for message in dispute(best, tolerance) + [CUT_SHORT] * settings.is_overdue:
         warnings.warn(message, EpicontrolWarning, stacklevel=2)
     return RobustSolution(problem, best.policy, table, objective, best.check)
 

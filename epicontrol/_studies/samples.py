@@ -110,9 +110,11 @@ class Spread(Tabulated):
                     _compliance(run),
                 )
             )
-            courses.append(run_of(run).at(np.linspace(0, run.final_time, _BAND_POINTS)).x)
+            self._times, samples_of_run = np.linspace(0, run.final_time, _BAND_POINTS), run_of(run).samples
+            courses.append(
+                np.column_stack([np.interp(self._times, samples_of_run.t[:, 0], x) for x in samples_of_run.x.T])
+            )
         self.table, self._courses = _table(rows), np.array(courses)
-        self._times = np.linspace(0, run.final_time, _BAND_POINTS)
 
     def plot(self, states: Sequence[str] | None = None, *, figure: "Figure | None" = None) -> "Figure":
         """Draw the median and the central 50% and 90% of each state over the samples.

@@ -21,6 +21,7 @@ FEASIBLE = 1e-9  # a relative excess up to this is rounding
 
 _EFFORTS = (0.0, 0.01, 0.05, 0.15, 0.35, 0.6, 0.8, 1.0)  # dense near zero, since bounds are often far too wide
 _END_TIMES = np.array([0.03, 0.2, 0.5, 1])  # shares of a free horizon's range, likewise
+_OVER_SUPPLY = 1.0  # times a limit on the controls: a policy that exceeds it by more is not simulated
 _RANK_DIGITS = 6  # violations that agree this far are ties, which the cost decides
 _SLACK_STEPS, _SLACK_SAMPLES = 50, 9  # a guessed slack has so many steps, each set from so many samples
 _SLACK_MARGINS = 0.1, 1e-4  # of the samples' spread and size, to cover what lies between them
@@ -49,8 +50,11 @@ class Scan:
         self.model, self.integrator = model, true_integrator(model)
         self.runs: list[Run] = []
         self.breakdowns: list[ModelError] = []
+        self.offers: list[tuple[float, Policy]] = []  # objectives and policies that methods reach on their way
         for policy in _constant_policies(model):
             settings.remaining()
+            if self.runs and _is_far_over_supply(model, policy):
+                continue
             try:
                 self.runs.append(self.rough_run(policy))
             except ModelError as error:
@@ -90,6 +94,18 @@ def _constant_policies(model: Model) -> Iterator[Policy]:
     for end in ends[::-1]:
         for values in dict.fromkeys(map(tuple, levels)):
             yield Policy.constant(model, np.array(values), end)
+
+
+def _is_far_over_supply(model: Model, policy: Policy) -> bool:
+    """Whether the controls alone break a limit many times over. Such a run shows nothing, and may break the model."""
+    path = model.path
+    is_supply = involves(path.excess, model.u) & ~involves(path.excess, model.x) & (path.sign > 0) & ~path.equal
+    if not is_supply.any():
+        return False
+    times = midpoints(policy.edges)
+    instant = model.at(times[:, None], model.x0, policy.at(times), model.schedule.constants(times))
+    is_over = (instant.bounds > 0) & (instant.excess > _OVER_SUPPLY * instant.bounds)
+    return bool(is_over[:, is_supply].all(axis=0).any())
 
 
 def _is_futile(model: Model, runs: list[Run]) -> bool:

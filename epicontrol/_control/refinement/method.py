@@ -19,7 +19,7 @@ from epicontrol._control.transcription.iterate import Iterate
 from epicontrol._control.transcription.kernels import Kernels
 from epicontrol._control.transcription.mesh_solver import MeshSolver
 from epicontrol._control.verification.check import Optimum, Verifier
-from epicontrol._model.pointwise import Array
+from epicontrol._simulation.policy import Policy
 
 _COARSE = 1e-5  # IPOPT's accuracy on a first mesh, whose own error is larger
 _LOW_DEGREE = 3
@@ -70,10 +70,9 @@ class CoarseCollocation:
     def __init__(self, method: Collocation, iterate: Iterate) -> None:
         self._method, self._iterate = method, iterate
         self.objective, self.cost_size = iterate.objective, iterate.cost_size
-        self.end = float(iterate.mesh.edges[-1])
 
-    def effort_at(self, times: Array) -> Array:
-        return self._iterate.policy().at(times) - self._method.scan.model.off
+    def policy(self) -> Policy:
+        return self._iterate.policy()
 
     def error(self) -> float:
         errors = estimate(self._method.hamiltonian, self._iterate)

@@ -8,8 +8,9 @@ from epicontrol._control.preparation.guesses import Guess
 from epicontrol._control.preparation.scan import Scan
 from epicontrol._control.refinement.method import Collocation
 from epicontrol._control.settings import Settings
+from epicontrol._control.shooting.method import Shooting, suits_shooting
 from epicontrol._control.verification.check import Optimum
-from epicontrol._model.pointwise import Array
+from epicontrol._simulation.policy import Policy
 
 _SAFE_DEGREE = 3  # low enough not to oscillate around a corner
 
@@ -19,10 +20,8 @@ class CoarseOptimum(Protocol):
 
     objective: float
     cost_size: float
-    end: float
 
-    def effort_at(self, times: Array) -> Array:
-        """How far each control is from off."""
+    def policy(self) -> Policy: ...
 
     def error(self) -> float:
         """An estimate of how far the objective may still move, relative to `cost_size`."""
@@ -38,6 +37,8 @@ class Method(Protocol):
 
 def methods(scan: Scan, settings: Settings) -> Iterator[Method]:
     """The usual way first, then a finer mesh, plain states in place of logarithms, and a low degree."""
+    if suits_shooting(scan.model, settings):
+        yield Shooting(scan, settings)
     yield Collocation(scan, settings)
     yield Collocation(scan, settings, density=3)
     yield Collocation(scan, settings, density=2, use_logarithms=False)
