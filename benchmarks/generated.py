@@ -5,14 +5,15 @@ import numpy as np
 import epicontrol as ec
 
 FAMILIES = ("SIR", "SEIR", "SIRS", "host-vector")
+EXTRAS = ("corner", "end", "groups", "corner, end and groups")
 
 
 def log_uniform(rng, low, high):
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
-def generate(seed):
-    """A problem, and a description of what was drawn."""
+def generate(seed, extended=False):
+    """A problem, and a description of what was drawn. If `extended`, it has one of the `EXTRAS` too."""
     rng = np.random.default_rng(seed)
     family = FAMILIES[seed % 4]
     population = float(rng.choice([1, 1e3, 1e6, 1e9]))
@@ -41,10 +42,13 @@ def generate(seed):
         minimize={"disease": f"integral(unit * {disease})", **terms},
         **keys,
     )
+    extra, further = EXTRAS[seed // 4 % 4] if extended else "", np.random.default_rng([seed, 1])
+    problem = with_groups(problem, further) if "groups" in extra else problem
+    problem = with_corner(problem, further) if "corner" in extra else problem
     limits = str(rng.choice(["none", "none", "cap", "budget", "cap and budget"]))
-    problem = problem.replace(constraints=constraints(problem, limits, rng))
+    problem = problem.replace(constraints=constraints(problem, limits, "end" in extra, rng))
     cost = "linear" if power == 1 else "quadratic"
-    return problem, {"family": family, "cost": cost, "limits": limits}
+    return problem, {"family": family, "cost": cost, "limits": limits, "extra": extra}
 
 
 def model(family):
@@ -67,14 +71,43 @@ def model(family):
     return {"states": states, "flows": flows, "infected": [name for name in states if name in "EIV"]}
 
 
-def constraints(problem, limits, rng):
+def with_corner(problem, rng):
+    """Above a capacity, patients recover a fifth more slowly."""
+    capacity = rng.uniform(0.1, 0.8) * ec.simulate(problem).evaluate("peak(I)")
+    recovery = {"from": "I", "to": "R", "flux": "gamma * (I - 0.2 * max(I - capacity, 0))"}
+    return problem.replace(
+        parameters={**problem.parameters, "capacity": capacity}, flows={**problem.flows, "recovery": recovery}
+    )
+
+
+def with_groups(problem, rng):
+    """The susceptible in equal groups that differ in their risk. With many groups, decisions are weekly."""
+    count, flows = int(rng.choice([2, 5, 30])), {name: dict(flow) for name, flow in problem.flows.items()}
+    for name in [name for name, flow in flows.items() if "S" in (flow["from"], flow["to"])]:
+        flow = flows[f"{name}[g]"] = flows.pop(name)
+        flow["from" if flow["from"] == "S" else "to"] = "S[g]"
+        flow["rate"] += {"infection": " * risk[g]", "loss": f" / {count}"}.get(name, "")
+    states = {"S[g]": f"(N - seed) / {count}"} | {name: value for name, value in problem.states.items() if name != "S"}
+    return problem.replace(
+        groups={"g": range(count)},
+        parameters={**problem.parameters, "risk[g]": rng.uniform(0.5, 1.5, count)},
+        states=states,
+        flows=flows,
+        controls={name: {**control, "hold": 7 if count > 5 else None} for name, control in problem.controls.items()},
+    )
+
+
+def constraints(problem, limits, has_end, rng):
     """Limits that a known constant policy meets, and that doing nothing may not."""
     level = rng.uniform(0.3, 0.9) * problem.controls["u"]["max"]
     chosen = {}
     if "cap" in limits:
         low, high = (ec.simulate(problem, {"u": u}).evaluate("peak(I)") for u in (level, 0))
         chosen["cap"] = f"I <= {max(1.02 * low, low + rng.uniform(0.05, 0.7) * (high - low)):.6g}"
+    if has_end:
+        low, high = (ec.simulate(problem, {"u": u}).evaluate("final(R)") for u in (level, 0))
+        chosen["end"] = f"final(R) <= {max(1.02 * low, low + rng.uniform(0.3, 0.9) * (high - low)):.6g}"
     if "budget" in limits:
-        share = 1.0 if "cap" in limits else rng.uniform(0.1, 0.6)
+        share = 1.0 if "cap" in limits or has_end else rng.uniform(0.1, 0.6)
         chosen["budget"] = f"integral(u) <= {share * level * problem.horizon * 1.0001:.6g}"
     return chosen

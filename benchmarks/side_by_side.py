@@ -10,6 +10,7 @@ import venv
 import warnings
 from pathlib import Path
 
+import baseline
 from by_hand import MODELS
 from measure import best_of, in_new_process, peak_megabytes
 from peers import TOOLS
@@ -23,6 +24,8 @@ def measure(name, tool):
         import epicontrol as ec
 
         seconds, cost = best_of(lambda: ec.solve(ec.load(name)).cost, 7)
+    elif (name, tool) == ("dengue", "hand-tuned CasADi"):
+        seconds, cost = best_of(baseline.dengue, 7)
     else:
         seconds, cost = best_of(lambda: TOOLS[tool](MODELS[name]), 7)
     print(json.dumps([seconds, abs(cost / MODELS[name].optimum - 1), peak_megabytes()]))

@@ -10,7 +10,6 @@ from functools import partial
 from statistics import median
 
 import baseline
-from by_hand import MODELS
 from measure import best_of, timed
 
 import epicontrol as ec
@@ -19,7 +18,7 @@ import epicontrol as ec
 def in_baselines(job, repeats):
     """The median time and ratio. Each run is paired with a baseline run, since a machine's speed drifts."""
     job()
-    pairs = [(timed(job)[0], timed(lambda: baseline.solve(MODELS["dengue"]))[0]) for _ in range(repeats)]
+    pairs = [(timed(job)[0], timed(baseline.dengue)[0]) for _ in range(repeats)]
     return median(own for own, _ in pairs), median(own / unit for own, unit in pairs)
 
 
