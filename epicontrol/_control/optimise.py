@@ -32,7 +32,7 @@ def find_optima(equations: Equations, settings: Settings, starts: int = 1, guess
 
 def _search(equations: Equations, scan: Scan, settings: Settings, starts: int, guess: Any) -> list[Optimum]:
     require_feasible_start(scan)
-    if guess is None and starts == 1 and (optima := fallbacks.by_relaxation(equations, scan.model, settings)):
+    if optima := fallbacks.by_relaxation(equations, scan.model, settings, starts, guess):
         return optima
     # Guess: preparation/
     guesses, failures = initial_guesses(scan, 1, guess), list[AttemptFailed]()

@@ -20,6 +20,7 @@ _LEAST_ATOL = 1e-250  # leaves room above underflow for the products in a rate
 _RESOLVED = 1e7  # times its absolute tolerance: a smaller value is not known to seven digits
 _ATOL_SHARE = 1e-2  # of rtol times a value's size
 _UNKNOWN_SIZE = 1e-40  # the absolute tolerance of an integral that has not begun to grow
+_MOMENT = 1e-6  # of a piece: enough for an integrand that is a difference to rise above its rounding
 _UNWATCHED = 1e300  # an absolute tolerance that turns error control off
 _UNWATCHED_STEPS = 2000  # over the piece, in place of that control
 _FIRST_TRY_STEPS = 12_000  # enough to follow a decay down to the least tolerance
@@ -78,7 +79,7 @@ class Ode:
         A trough is noticed at those times only. Settings that are left out at the end are zero.
         """
         rate = _rate_of(self._plain, len(sizes), settings)
-        change = np.abs(rate(times[-1] / 2, start.values)) * times[-1]
+        change = self._first_change(rate, start.values, times[-1])
         steps = Steps(rtol, self._tolerances(start, change, sizes, rtol), longest, _FIRST_TRY_STEPS)
         jacobian = self._jacobian_at(settings)
         course = lsoda(rate, start.values, times, steps, jacobian)
@@ -87,6 +88,13 @@ class Ode:
         if not course.is_done:
             return Piece(course, start)
         return self._in_logarithms(start, times, settings, steps, course) or Piece(course, Start.of(course.values[-1]))
+
+    def _first_change(self, rate: Rate, start: Array, length: float) -> Array:
+        """What the first rates would add over the piece. An integrand that starts at zero is read a moment later."""
+        change = rate(length / 2, start) * length
+        if (is_idle := ~self._is_state & (change == 0) & (start == 0)).any():
+            change = np.where(is_idle, rate(length / 2, start + _MOMENT * change) * length, change)
+        return np.abs(change)
 
     def _jacobian_at(self, settings: Array) -> Rate:
         def jacobian(t: float, y: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from epicontrol._control.preparation.levers import lever_travel
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array
 
@@ -11,6 +12,8 @@ _UNBOUNDED = 1e6  # the most that is tried of a control without a bound; its inv
 def at_effort(model: Model, effort: Array | float) -> Array:
     """Each control at a share of the way from off to its far bound; geometrically if there is none."""
     far = np.where(model.upper - model.off >= model.off - model.lower, model.upper, model.lower) - model.off
+    ramp = lever_travel(model) / model.schedule.horizon  # a lever's is the one that spans its level's range
+    far = np.where(np.isnan(ramp), far, np.clip(model.off + ramp, model.lower, model.upper) - model.off)
     unbounded = np.sign(far) * _UNBOUNDED ** (2 * np.sqrt(effort) - 1) * (np.asarray(effort) > 0)
     values = model.off + np.where(np.isinf(far), unbounded, np.nan_to_num(far) * effort)
     return np.clip(values, model.lower, model.upper)

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epicontrol._control.preparation.efforts import at_effort, mirrored
-from epicontrol._control.preparation.scan import Scan
+from epicontrol._control.preparation.levers import lever_travel
+from epicontrol._control.preparation.scan import Scan, Trial
 from epicontrol._errors import ModelError, located
-from epicontrol._model.pointwise import Array
+from epicontrol._model.pointwise import Array, used_by
 from epicontrol._model.schedule import midpoints
 from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.run import Run
@@ -18,6 +19,9 @@ _MOST_VALLEYS = 3  # suppression, mitigation, and one more
 _FAR_CHEAPER = 0.5  # of the best feasible cost: an infeasible run below this is worth a try
 _BLOCKS = 6  # of random effort over the horizon
 _STRONG = 0.9  # an effort short of the bound, where an interior-point method can start
+_EARLY = 0.03  # of the horizon: a level that is set within this time comes before the outbreak
+_SUPPRESSING = 0.65  # of a level's range: enough to stop most outbreaks, and clear of the range's end
+_RELEASE_HALVINGS = 6  # place a release to within the length of a short outbreak
 _DRAWS = 3  # per guess that is wanted, since a random policy may break the model
 
 
@@ -32,7 +36,7 @@ class Guess(NamedTuple):
 def initial_guesses(scan: Scan, count: int, given: Any) -> list[Run]:
     """The user's guess or else the scan's valleys, then `count - 1` varied ones."""
     if given is None:
-        return valleys(scan) + scattered(scan, count - 1)
+        return list(dict.fromkeys(valleys(scan) + _by_levers(scan))) + scattered(scan, count - 1)
     model = scan.model
     with located("guess"):
         first = scan.rough_run(replace(policy_as_given(model, given), lower=model.lower, upper=model.upper))
@@ -42,16 +46,66 @@ def initial_guesses(scan: Scan, count: int, given: Any) -> list[Run]:
 def valleys(scan: Scan) -> list[Run]:
     """The best constant policy, then the best of any other valley in cost: suppression and mitigation are two."""
     trials = scan.trials
+    runs = [trial.run for trial in _lowest(scan.trials)[:_MOST_VALLEYS]]
+    # Under a constraint, the valley of the cheapest run may be within reach although that run is not.
+    has_budget = bool(scan.model.overall.names)
+    cheapest = min(scan.runs, key=lambda run: run.objective) if has_budget else scan.runs[0]
+    if cheapest in runs or not 0 <= cheapest.objective < _FAR_CHEAPER * runs[0].objective:
+        return runs
+    if not has_budget:
+        return [*runs, cheapest]
+    return [*runs, _released(scan, cheapest) or cheapest] if cheapest.objective else runs
+
+
+def _lowest(trials: list[Trial]) -> list[Trial]:
+    """Those that rank before their neighbours, best first."""
     found = [
         trial
         for before, trial, after in zip([None, *trials], trials, [*trials[1:], None])
         if (before is None or trial.rank < before.rank) and (after is None or trial.rank <= after.rank)
     ]
-    runs = [trial.run for trial in sorted(found, key=lambda trial: trial.rank)[:_MOST_VALLEYS]]
-    # Under a budget, the valley of the cheapest run may be within reach although that run is not.
-    cheapest = min(scan.runs, key=lambda run: run.objective)
-    is_worth_it = 0 < cheapest.objective < _FAR_CHEAPER * runs[0].objective and scan.model.overall.names
-    return [*runs, cheapest] if is_worth_it and cheapest not in runs else runs
+    return sorted(found, key=lambda trial: trial.rank)
+
+
+def _released(scan: Scan, run: Run) -> Run | None:
+    """Suppress, then release as late as a constraint on the end allows, such as one that asks for herd immunity."""
+    model = scan.model
+    is_final = model.split_totals(used_by(model.overall.excess, model.totals)).finals
+    if not is_final.any() or not scan.trials[0].is_feasible:
+        return None
+    early, late, latest = 0.0, run.policy.end, None
+    for _ in range(_RELEASE_HALVINGS):
+        time = (early + late) / 2
+        trial = _until(scan, run.policy, time)
+        if trial and trial.is_feasible:
+            early, latest = time, trial.run
+        else:
+            late = time
+    return latest
+
+
+def _by_levers(scan: Scan) -> list[Run]:
+    """Where controls are levers: no control, and levels that move early and then stay. No ramp shows both valleys."""
+    model, end = scan.model, scan.best.policy.end
+    travel = np.nan_to_num(lever_travel(model))
+    if not travel.any():
+        return []
+    # A bound on the rate makes the move last longer.
+    speeds = np.clip(model.off + travel / (_EARLY * end), model.lower, model.upper)
+    duration = (travel[travel != 0] / (speeds - model.off)[travel != 0]).min()
+    early = _until(scan, Policy.constant(model, speeds, end), _SUPPRESSING * duration)
+    return [scan.runs[0], early.run] if early else [scan.runs[0]]
+
+
+def _until(scan: Scan, policy: Policy, time: float) -> Trial | None:
+    """A stepwise policy up to this time, and no control from then on. None if that breaks the model."""
+    edges = scan.model.schedule.edges(policy.end, np.append(policy.edges, time))
+    middles = midpoints(edges)
+    levels = np.where(middles[:, None] < time, policy.at(middles), scan.model.off)
+    try:
+        return scan.trial(scan.rough_run(Policy(edges, levels[:, None], policy.lower, policy.upper)))
+    except ModelError:
+        return None
 
 
 def scattered(scan: Scan, count: int) -> list[Run]:

@@ -1,11 +1,14 @@
 """The model as the optimiser sees it: with slacks in place of kinks, and with the constraints that flows imply."""
 
 import copy
+import itertools
 from dataclasses import replace
 
 import casadi as ca
 import numpy as np
 
+from epicontrol._control.preparation.conditions import with_corners
+from epicontrol._control.preparation.levers import followers
 from epicontrol._control.preparation.slacks import unused_name, with_slacks
 from epicontrol._errors import ProblemError
 from epicontrol._model.model import Model
@@ -21,12 +24,43 @@ def reformulated(equations: Equations, relaxed: bool = False) -> Model:
 
     If `relaxed`, kinks in the dynamics get slacks too.
     """
-    model = Model(with_slacks(equations, in_dynamics=relaxed))
+    model = Model(with_slacks(with_corners(equations), in_dynamics=relaxed))
     _require_sound_peaks(model)
+    positive = _positive_without_slacks(model)
+    model = _kept_nonnegative(model, positive)
+    model.positive = positive
+    return model
+
+
+def as_solved(equations: Equations, controls: int, limits: int) -> Model:
+    """The reformulation with so many controls, and so many path constraints and peaks, as a saved solution has.
+
+    One saved in format 1 may have kept its conditions, and have guarded the compartments that only a slack drains.
+    """
+    for source, relaxed in itertools.product((with_corners(equations), equations), (False, True)):
+        model = Model(with_slacks(source, in_dynamics=relaxed))
+        if len(model.controls) == controls:
+            for positive in (_positive_without_slacks(model), model.positive):
+                if (guarded := _kept_nonnegative(model, positive)).path_and_peaks.numel() == limits:
+                    guarded.positive = positive
+                    return guarded
+    raise ProblemError("the saved multipliers do not fit the problem; solve it again")
+
+
+def _positive_without_slacks(model: Model) -> Array:
+    """A slack that is tight drains nothing. Guarding against it would leave an empty state no room for a barrier."""
+    if not slack_rows(model):
+        return model.positive
+    idle = copy.copy(model)
+    idle.upper = np.where(slacks(model), 0.0, model.upper)
+    return idle.positive
+
+
+def _kept_nonnegative(model: Model, positive: Array) -> Model:
     stated = model.equations.constraints
     implied = {
         unused_name(name, stated): Constraint(reference(name), ">=", number(0), True, f"{name} >= 0", Role.NONNEGATIVE)
-        for name, can_drain in zip(model.states, model.compartments & ~model.positive)
+        for name, can_drain in zip(model.states, model.compartments & ~positive)
         if can_drain
     }
     return Model(replace(model.equations, constraints=implied | stated)) if implied else model
@@ -61,6 +95,7 @@ def true_integrator(model: Model) -> Integrator:
     """An integrator that puts each slack at its tight value, and so simulates the problem as it was written."""
     true = copy.copy(model)
     true.rate, true.integrands = with_tight_slacks(model, [model.rate, model.integrands], model.path.excess)
+    true.positive = model.positive & ~followers(model)  # rounding cannot be followed in relative terms
     return Integrator(true)
 
 

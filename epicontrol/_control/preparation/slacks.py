@@ -10,6 +10,7 @@ from functools import cache
 
 import numpy as np
 
+from epicontrol._control.preparation.conditions import varying_names
 from epicontrol._errors import ProblemError
 from epicontrol._problem.equations import Constraint, Control, Equations, Role
 from epicontrol._problem.evaluate import to_number
@@ -35,10 +36,7 @@ class _Rewriting:
         self.controls: dict[str, Control] = {}
         self.constraints: dict[str, Constraint] = {}
         self._depth = 0
-        self.varying = {*equations.states, *equations.controls}
-        for name, node in equations.definitions.items():
-            if self.varying.intersection(names_in(node)):
-                self.varying.add(name)
+        self.varying = varying_names(equations)
 
     def equations(self, relaxed: bool) -> Equations:
         old = self.original = self._relaxed_dynamics() if relaxed else self.original

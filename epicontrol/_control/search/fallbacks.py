@@ -1,8 +1,11 @@
 """Detours: a relaxed problem, further guesses for when a method fails, and the error for when all do."""
 
+from typing import Any
+
 from epicontrol._control.failures import AttemptFailed, NotANumber, OutOfTime
-from epicontrol._control.preparation.guesses import scattered, valleys
-from epicontrol._control.preparation.reformulation import has_unbounded_control, reformulated
+from epicontrol._control.preparation.guesses import initial_guesses, scattered
+from epicontrol._control.preparation.pressure import pays_to_loosen
+from epicontrol._control.preparation.reformulation import has_unbounded_control, reformulated, slacks
 from epicontrol._control.preparation.scan import Scan
 from epicontrol._control.search.feasibility import feasible_run
 from epicontrol._control.search.method import methods
@@ -11,25 +14,31 @@ from epicontrol._control.settings import Settings
 from epicontrol._control.verification.check import Optimum
 from epicontrol._errors import ModelError, SolveError
 from epicontrol._model.model import Model
-from epicontrol._model.pointwise import involves
+from epicontrol._model.pointwise import involves, used_by
 from epicontrol._problem.equations import Equations
 from epicontrol._simulation.run import Run
 
 _FURTHER_GUESSES = 2  # no control, and strong control
 
 
-def by_relaxation(equations: Equations, plain: Model, settings: Settings) -> list[Optimum]:
-    """For a min, max or abs of a control in the dynamics, as in a treatment that saturates at a capacity.
+def by_relaxation(equations: Equations, plain: Model, settings: Settings, starts: int, guess: Any) -> list[Optimum]:
+    """For a min, max or abs in the dynamics, as in deaths that rise, or a treatment that saturates, at a capacity.
 
     The optimum tends to rest on such a corner, where smoothing it fails. With a slack in its place the problem is
     smooth and allows more, so a policy that passes the check on the true model is optimal there too.
     """
-    if not involves(plain.kinks, plain.u).any():
+    if not plain.kinks.numel():
         return []
     model = reformulated(equations, relaxed=True)
+    if not (used_by(model.rate, model.u) & slacks(model)).any() and not involves(plain.kinks, plain.u).any():
+        return []
+    if len(model.controls) == len(plain.controls):
+        return []
     try:
         scan = Scan(model, settings)
-        return optima_from(next(methods(scan, settings)), scan, settings, valleys(scan))
+        if pays_to_loosen(scan):
+            return []
+        return optima_from(next(methods(scan, settings)), scan, settings, initial_guesses(scan, 1, guess), starts)
     except OutOfTime:
         raise
     except (AttemptFailed, SolveError):

@@ -25,11 +25,10 @@ _GRACE = 1.0  # seconds past the time limit, for the last look at a verified opt
 _RIVAL_MARGIN, _RIVAL_TOLERANCES = 1e-4, 10  # a constant policy must win by the larger of these to count
 
 
-def optima_from(method: Method, scan: Scan, settings: Settings, guesses: list[Run]) -> list[Optimum]:
-    """The three steps below in one, for an auxiliary problem."""
-    return confirmed(
-        method, scan, settings, verified_optima(scan, coarse_optima(method, scan, guesses), exhaustive=False)
-    )
+def optima_from(method: Method, scan: Scan, settings: Settings, guesses: list[Run], starts: int = 1) -> list[Optimum]:
+    """The steps below in one, for an auxiliary problem."""
+    optima = verified_optima(scan, coarse_optima(method, scan, guesses), exhaustive=starts > 1)
+    return confirmed(method, scan, settings, with_further_starts(method, scan, settings, optima, starts - 1))
 
 
 def coarse_optima(method: Method, scan: Scan, guesses: list[Run]) -> list[CoarseOptimum]:

@@ -9,6 +9,7 @@ import pandas as pd
 from epicontrol._control.preparation.reformulation import without_slacks
 from epicontrol._control.preparation.scan import Scan
 from epicontrol._control.verification.candidate import Candidate
+from epicontrol._control.verification.continuity import crosses_a_jump
 from epicontrol._errors import ModelError
 from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.run import Run
@@ -87,9 +88,8 @@ class Verifier:
 def require_valid_run(run: Run) -> None:
     """Refuse an optimum that drains a compartment, or that rests on a jump the optimiser cannot see."""
     run.require_nonnegative()
-    branches = run.model.compile(run.model.state_conditions)(*run.samples)[0]
-    if (branches != branches[0]).any():
+    if crosses_a_jump(run):
         raise ModelError(
-            "a condition on states or controls changes during the run, and the optimiser cannot see across such "
-            "a jump; write it with min, max or tanh in place of `if`"
+            "a condition on states or controls changes during the run and makes a value jump, and the optimiser cannot "
+            "see across such a jump; make the two cases meet, or write it with tanh in place of `if`"
         )

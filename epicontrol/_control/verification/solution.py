@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol._control.preparation.reformulation import reformulated, slack_rows, true_integrator
+from epicontrol._control.preparation.reformulation import as_solved, slack_rows, true_integrator
 from epicontrol._control.verification.adjoint import Adjoint
 from epicontrol._control.verification.candidate import Multipliers
 from epicontrol._control.verification.caveats import caveats
@@ -81,9 +81,7 @@ class Solution(Trajectory):
     @cached_property
     def _adjoint(self) -> Adjoint:
         policy, equations = self._findings.policy, equations_of(self.problem)
-        model = reformulated(equations)
-        if len(policy.lower) > len(model.controls):  # it was found with slacks in the dynamics
-            model = reformulated(equations, relaxed=True)
+        model = as_solved(equations, len(policy.lower), self._findings.multipliers.masses.shape[1])
         with_free_parameters = Model(model.equations, free=list(equations.values))
         run = Run(true_integrator(model), policy)
         return Adjoint(with_free_parameters, run, self._findings.multipliers, self._grid.to_numpy())
