@@ -15,6 +15,10 @@ class NlpInfeasible(NlpFailed):
     """It reached a point that breaks the constraints and from which they cannot be approached."""
 
 
+class NlpHopeless(NlpFailed):
+    """It was stopped early, because it was diverging or had stalled."""
+
+
 class NotANumber(NlpFailed):
     """A function or a derivative was NaN or infinite."""
 

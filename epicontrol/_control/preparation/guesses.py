@@ -45,7 +45,6 @@ def initial_guesses(scan: Scan, count: int, given: Any) -> list[Run]:
 
 def valleys(scan: Scan) -> list[Run]:
     """The best constant policy, then the best of any other valley in cost: suppression and mitigation are two."""
-    trials = scan.trials
     runs = [trial.run for trial in _lowest(scan.trials)[:_MOST_VALLEYS]]
     # Under a constraint, the valley of the cheapest run may be within reach although that run is not.
     has_budget = bool(scan.model.overall.names)
@@ -54,7 +53,9 @@ def valleys(scan: Scan) -> list[Run]:
         return runs
     if not has_budget:
         return [*runs, cheapest]
-    return [*runs, _released(scan, cheapest) or cheapest] if cheapest.objective else runs
+    if released := _released(scan, cheapest):  # it stands for every valley that only breaks that constraint
+        return [*(run for run in runs if scan.trial(run).is_feasible), released]
+    return [*runs, cheapest] if cheapest.objective else runs
 
 
 def _lowest(trials: list[Trial]) -> list[Trial]:

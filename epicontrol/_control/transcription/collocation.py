@@ -92,7 +92,7 @@ class Transcription:
     def _add_path_constraints(self, use_bernstein: bool) -> None:
         """Path constraints hold, and each peak is above its argument."""
         program = self.program
-        self.path_weights = path_rows(self.system, self.guess, use_bernstein)
+        self.path_weights = path_rows(self.kernels, self.guess, use_bernstein)
         weights = self.path_weights.imposed
         self.is_imposed = weights.any(axis=-1)
         interval, constraint, _ = np.nonzero(self.is_imposed)

@@ -1,14 +1,16 @@
 """Running IPOPT on a Program, and believing it only when it has converged."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from epicontrol._control.failures import NlpFailed, NlpInfeasible, NotANumber, Unbounded
+from epicontrol._control.failures import NlpFailed, NlpHopeless, NlpInfeasible, NotANumber, Unbounded
 from epicontrol._control.interrupts import deferred, is_interrupted
 from epicontrol._control.settings import Settings
 from epicontrol._control.transcription.program import Program
+from epicontrol._control.transcription.progress import Progress, Verdict
 from epicontrol._errors import ProblemError
 from epicontrol._model.pointwise import Array
 
@@ -36,6 +38,7 @@ _COMPLEMENTARITY = (
 )
 _WITHOUT_LIMIT = -1e12  # an objective below this, from about 100, has no minimum
 _AT_BOUND = 1e-2  # a scaled variable this close to a bound may be held by it
+_WATCH_EVERY = 5  # iterations; reading the rows at each would slow a small program
 _LONGEST = 1e9  # seconds; IPOPT takes no infinite limit
 _CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
 _FAILURES = {"Infeasible_Problem_Detected": NlpInfeasible, "Invalid_Number_Detected": NotANumber}
@@ -55,34 +58,48 @@ class Answer(NamedTuple):
     iterations: int
 
 
-class _StopOnInterrupt(ca.Callback):
-    """Called after each iteration. It asks for none of the iterate, which would have to be copied."""
+class _Watch(ca.Callback):
+    """Called after each iteration. It stops IPOPT on an interrupt, or when there is a `verdict`."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_equality: Array) -> None:
         super().__init__()
-        self.construct("stop", {})
+        self.verdict: Verdict | None = None
+        self._is_equality, self._progress, self._iterations = is_equality, Progress(), itertools.count()
+        self.construct("watch", {})
 
     def get_n_in(self) -> int:
         return int(ca.nlpsol_n_out())
 
     def get_sparsity_in(self, place: int) -> ca.Sparsity:
-        return ca.Sparsity(0, 0)
+        """It asks for the objective and the rows alone, since each part has to be copied."""
+        length = {"f": 1, "g": len(self._is_equality)}.get(ca.nlpsol_out(place))
+        return ca.Sparsity.dense(length) if length else ca.Sparsity(0, 0)
 
     def eval(self, arguments: Any) -> list[int]:
-        return [int(is_interrupted())]
+        if (iteration := next(self._iterations)) % _WATCH_EVERY == 0:
+            parts = dict(zip(ca.nlpsol_out(), arguments))
+            rows = np.array(parts["g"].nonzeros())
+            violation = np.where(self._is_equality, np.abs(rows), rows).max(initial=0)
+            self.verdict = self._progress.verdict(iteration, float(parts["f"]), violation)
+        return [int(is_interrupted() or self.verdict is not None)]
 
 
-def run_ipopt(program: Program, settings: Settings, accuracy: float, distance: float | None) -> Answer:
+def run_ipopt(
+    program: Program, settings: Settings, accuracy: float, distance: float | None, has_slacks: bool = False
+) -> Answer:
     """`distance` is how far a guess with multipliers is from the solution; None for a guess without.
 
     After a failure it starts over with the other rule for the barrier, unless the constraints seem impossible.
     """
+    # The adaptive rule raises the barrier while steps are short, which rounds the corner that a slack stands for.
+    rules = ["adaptive", "monotone"] if has_slacks or distance else ["monotone", "adaptive"]
+    first, second = (_COLD | {"mu_strategy": rule} for rule in rules)
     try:
-        return _run(program, settings, accuracy, _COLD if distance is None else _warm(accuracy, distance))
+        return _run(program, settings, accuracy, first if distance is None else _warm(accuracy, distance))
     except NlpFailed as failure:
         if isinstance(failure, NlpInfeasible) and distance is None:
             raise
-        return _run(program, settings, accuracy, _COLD | {"mu_strategy": "monotone" if distance else "adaptive"})
+        return _run(program, settings, accuracy, second)
 
 
 def _warm(accuracy: float, distance: float) -> dict[str, Any]:
@@ -104,10 +121,10 @@ def _run(program: Program, settings: Settings, accuracy: float, start: dict[str,
     options |= settings.ipopt
     if "warm_start_init_point" in start:
         arguments["lam_x0"] = _bound_multipliers(functions, arguments)
-    nlp, stop = functions.pop("nlp"), _StopOnInterrupt()
+    nlp, watch = functions.pop("nlp"), _Watch(arguments["lbg"] == 0)
     try:
         solver = ca.nlpsol(
-            "solver", "ipopt", nlp, {**_CASADI, **functions, "iteration_callback": stop, "ipopt": options}
+            "solver", "ipopt", nlp, {**_CASADI, **functions, "iteration_callback": watch, "ipopt": options}
         )
     except RuntimeError as error:
         if not settings.ipopt:
@@ -115,9 +132,11 @@ def _run(program: Program, settings: Settings, accuracy: float, start: dict[str,
         raise ProblemError(f"ipopt: {str(error).strip().splitlines()[-1].rpartition(': ')[2]}") from None
     with deferred():
         result = solver(**arguments)
-    status = solver.stats()["return_status"]
+    status = watch.verdict.name.capitalize() if watch.verdict else solver.stats()["return_status"]
     settings.remaining()
     settings.report(f"IPOPT: {status} after {solver.stats()['iter_count']} iterations")
+    if watch.verdict:
+        raise NlpHopeless(f"IPOPT was stopped, since {watch.verdict.value}")
     if status == "Diverging_Iterates" and float(result["f"]) < _WITHOUT_LIMIT:
         raise Unbounded("the cost improves without limit")
     if status not in _CONVERGED:

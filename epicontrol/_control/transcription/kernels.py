@@ -53,6 +53,10 @@ class Kernels:
         return Compiled(self.system.inputs, [self.system.integrands, self.system.finals])
 
     @cached_property
+    def path(self) -> Compiled:
+        return Compiled(self.system.inputs, [self.system.path])
+
+    @cached_property
     def outer(self) -> Outer:
         model = self.system.model
         outputs = column([model.objectives, model.overall.excess])

@@ -1,7 +1,7 @@
 """Transcribing and solving on one mesh after another, within a budget of work."""
 
 from epicontrol._control.failures import TooMuchWork, Unbounded
-from epicontrol._control.preparation.reformulation import has_unbounded_control
+from epicontrol._control.preparation.reformulation import has_unbounded_control, slack_rows
 from epicontrol._control.settings import Settings
 from epicontrol._control.transcription.collocation import Transcription
 from epicontrol._control.transcription.ipopt import run_ipopt
@@ -32,8 +32,11 @@ class MeshSolver:
         if mesh is not guess.mesh:
             guess = guess.resampled(mesh)
         transcription = Transcription(self._kernels, guess, self._use_bernstein)
+        has_slacks = bool(slack_rows(self.system.model))
         try:
-            answer = run_ipopt(transcription.program, self.settings, accuracy, distance if guess.multipliers else None)
+            answer = run_ipopt(
+                transcription.program, self.settings, accuracy, distance if guess.multipliers else None, has_slacks
+            )
         except Unbounded as error:
             if not has_unbounded_control(self.system.model):
                 raise

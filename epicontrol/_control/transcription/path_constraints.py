@@ -11,10 +11,12 @@ import numpy as np
 
 from epicontrol._control.preparation.system import System
 from epicontrol._control.transcription.iterate import Iterate
+from epicontrol._control.transcription.kernels import Kernels
 from epicontrol._control.transcription.mesh import Edge, Mesh, control_basis
 from epicontrol._control.transcription.radau import bernstein, lagrange
 from epicontrol._model.pointwise import Array
 
+_WIDEST_MARGIN = 0.05  # of a constraint's size; a mesh that follows its curve leaves far less
 _NO_WEIGHT = 1e-12  # a smaller weight is the rounding of a zero, and would fill the Jacobian
 
 
@@ -25,9 +27,11 @@ class PathRows(NamedTuple):
     in_time: Array  # gives the constraint at the time that the row stands for. The difference is a safety margin
 
 
-def path_rows(system: System, guess: Iterate, use_bernstein: bool) -> PathRows:
-    mesh, rule = guess.mesh, guess.mesh.rule
+def path_rows(kernels: Kernels, guess: Iterate, use_bernstein: bool) -> PathRows:
+    system, mesh, rule = kernels.system, guess.mesh, guess.mesh.rule
     is_near = _near_active(guess) & use_bernstein
+    if (is_near & system.is_timed).any():
+        is_near &= ~(system.is_timed & _is_unresolved(kernels, guess))
     rows = np.where(is_near[..., None, None, None], _bernstein_rows(rule.points), np.eye(mesh.degree + 1))
     rows[:, :, 0, 0, 0] *= _needs_left_end(system, mesh)
     rows = np.where(_in_the_mean(system, mesh)[:, None, None, None], _moments(mesh)[:, None, None], rows)
@@ -60,6 +64,17 @@ def _near_active(guess: Iterate) -> Array:
         return np.zeros((len(guess.mesh), len(guess.path_sizes)), bool)
     active = np.pad(guess.active, ((1, 1), (0, 0)))
     return active[:-2] | active[1:-1] | active[2:]
+
+
+def _is_unresolved(kernels: Kernels, guess: Iterate) -> Array:
+    """Where the coefficients lie far above the values, as across a narrow dip in a cap. No policy might meet them."""
+    mesh, rule = guess.mesh, guess.mesh.rule
+    controls = lagrange(rule.nodes, rule.points) @ guess.controls
+    parts = mesh.times(rule.points), guess.coordinates, controls, guess.constants().repeat(mesh.degree + 1, axis=0)
+    values = kernels.path(*(part.reshape(len(parts[-1]), -1) for part in parts))[0]
+    values = values.reshape(len(mesh), mesh.degree + 1, -1)
+    margin = (_bernstein_rows(rule.points)[0] @ values).max(axis=1) - values.max(axis=1)
+    return np.asarray(margin > _WIDEST_MARGIN * guess.path_sizes)
 
 
 def _needs_left_end(system: System, mesh: Mesh) -> Array:

@@ -23,7 +23,7 @@ def crosses_a_jump(run: Run) -> bool:
 
 
 def _sides(run: Run, conditions: Compiled, samples: Array, changed: Array) -> tuple[Points, Points]:
-    """Two neighbouring points, on the line from each of these samples to the next, between which a condition changes."""
+    """The two sides of a condition's border, on the line from each of these samples to the next."""
     *moving, constants = run.samples
 
     def at(shares: Array) -> Points:
