@@ -9,10 +9,11 @@ from epicontrol._control.preparation.efforts import at_effort, mirrored
 from epicontrol._control.preparation.levers import lever_travel
 from epicontrol._control.preparation.scan import Scan, Trial
 from epicontrol._errors import ModelError, located
+from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array, used_by
 from epicontrol._model.schedule import midpoints
 from epicontrol._simulation.policy import Policy
-from epicontrol._simulation.run import Run
+from epicontrol._simulation.run import ROUGH, Run
 from epicontrol._simulation.trajectory import policy_as_given
 
 _MOST_VALLEYS = 3  # suppression, mitigation, and one more
@@ -29,8 +30,9 @@ class Guess(NamedTuple):
     """What a method starts from."""
 
     run: Run
-    switches: Array | None = None  # times at which the policy jumps, and which the optimiser may move
+    switches: Array | None = None  # times at which the policy jumps
     is_promising: bool = False  # whether a failure is worth a second, dearer try
+    moves_switches: bool = True  # or else the mesh only breaks at them
 
 
 def initial_guesses(scan: Scan, count: int, given: Any) -> list[Run]:
@@ -74,15 +76,17 @@ def _released(scan: Scan, run: Run) -> Run | None:
     is_final = model.split_totals(used_by(model.overall.excess, model.totals)).finals
     if not is_final.any() or not scan.trials[0].is_feasible:
         return None
-    early, late, latest = 0.0, run.policy.end, None
-    for _ in range(_RELEASE_HALVINGS):
-        time = (early + late) / 2
-        trial = _until(scan, run.policy, time)
-        if trial and trial.is_feasible:
-            early, latest = time, trial.run
-        else:
-            late = time
-    return latest
+    held = Policy.constant(model, model.off, run.policy.end)  # without the steps of the slacks, which slow a run
+    held = replace(held, coefficients=run.policy.at(midpoints(held.edges))[:, None])
+    early, late = 0.0, held.end
+    try:
+        for _ in range(_RELEASE_HALVINGS):
+            time = (early + late) / 2
+            excess = Run(scan.integrator, _until(model, held, time), ROUGH).outcome.excess
+            early, late = (time, late) if (excess <= 0).all() else (early, time)
+        return scan.rough_run(_until(model, held, early)) if early else None
+    except ModelError:
+        return None
 
 
 def _by_levers(scan: Scan) -> list[Run]:
@@ -94,19 +98,19 @@ def _by_levers(scan: Scan) -> list[Run]:
     # A bound on the rate makes the move last longer.
     speeds = np.clip(model.off + travel / (_EARLY * end), model.lower, model.upper)
     duration = (travel[travel != 0] / (speeds - model.off)[travel != 0]).min()
-    early = _until(scan, Policy.constant(model, speeds, end), _SUPPRESSING * duration)
-    return [scan.runs[0], early.run] if early else [scan.runs[0]]
-
-
-def _until(scan: Scan, policy: Policy, time: float) -> Trial | None:
-    """A stepwise policy up to this time, and no control from then on. None if that breaks the model."""
-    edges = scan.model.schedule.edges(policy.end, np.append(policy.edges, time))
-    middles = midpoints(edges)
-    levels = np.where(middles[:, None] < time, policy.at(middles), scan.model.off)
+    early = _until(model, Policy.constant(model, speeds, end), _SUPPRESSING * duration)
     try:
-        return scan.trial(scan.rough_run(Policy(edges, levels[:, None], policy.lower, policy.upper)))
+        return [scan.runs[0], scan.rough_run(early)]
     except ModelError:
-        return None
+        return [scan.runs[0]]
+
+
+def _until(model: Model, policy: Policy, time: float) -> Policy:
+    """A stepwise policy up to this time, and no control from then on."""
+    edges = model.schedule.edges(policy.end, np.append(policy.edges, time))
+    middles = midpoints(edges)
+    levels = np.where(middles[:, None] < time, policy.at(middles), model.off)
+    return Policy(edges, levels[:, None], policy.lower, policy.upper)
 
 
 def scattered(scan: Scan, count: int) -> list[Run]:

@@ -17,6 +17,7 @@ from epicontrol._control.settings import Settings
 from epicontrol._control.transcription.initial_mesh import initial_iterate, initial_mesh
 from epicontrol._control.transcription.iterate import Iterate
 from epicontrol._control.transcription.kernels import Kernels
+from epicontrol._control.transcription.mesh import Edge
 from epicontrol._control.transcription.mesh_solver import MeshSolver
 from epicontrol._control.verification.check import Optimum, Verifier
 from epicontrol._simulation.policy import Policy
@@ -59,7 +60,8 @@ class Collocation:
         system, solver = self.kernels.system, self.solver()
         mesh = initial_mesh(system, guess.run, self.settings.degree, self.settings.mesh)
         mesh = mesh.split(np.full(len(mesh), density))
-        mesh = mesh if guess.switches is None else mesh.with_switches(guess.switches)
+        if guess.switches is not None:
+            mesh = mesh.with_switches(guess.switches, Edge.FREE if guess.moves_switches else Edge.PLAIN)
         iterate = initial_iterate(system, guess.run, mesh)
         if len(system.kept) >= _LARGE and self.density == 1:
             mesh = replace(mesh, degree=min(mesh.degree, _LOW_DEGREE))

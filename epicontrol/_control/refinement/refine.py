@@ -17,6 +17,7 @@ STEPWISE_ORDER = 2.0  # how fast the error of a stepwise control falls with the 
 _MOST_PARTS = 4  # the estimates do not reach further than that
 _JUNCTION_ORDER, _BOUNDARY_ORDER = 3.0, 4.0  # likewise where a bound or constraint sets in, and where one is active
 _MARGIN_ORDER = 2.0  # and that of the distance between a polynomial and its Bernstein coefficients
+_TOUCHING = 6  # intervals: a constraint that binds in no more is touched at a few points, not followed
 _SHARP = 2e-5  # the most smoothing of min, max and abs that a result may keep
 _SHARPEST, _SHARPENING = _SHARP / 1000, 5  # it is divided by this at each refinement, down to that
 _NOISE = 1e-2  # a larger estimate is never dismissed because the cost stands still
@@ -42,12 +43,12 @@ class Refiner:
         if self._cost_before is not None:
             change = abs(iterate.objective - self._cost_before) / iterate.cost_size
             self._has_stalled = change <= self.tolerance / 2
-        if self._has_stalled:
-            return np.ones(len(iterate.mesh), int)
-        return np.maximum(
-            parts_for_sum(_free_gap(iterate, errors), self.tolerance / 2, _orders(iterate)),
-            parts_for_sum(errors.margin, self.tolerance, _MARGIN_ORDER),
-        )
+        for_margin = parts_for_sum(errors.margin, self.tolerance, _MARGIN_ORDER)
+        if not self._has_stalled:
+            return np.maximum(parts_for_sum(_free_gap(iterate, errors), self.tolerance / 2, _orders(iterate)), for_margin)
+        # The margin vanishes at an edge, so a touch point clings to one, and the cost stands still until it lets go.
+        is_touch = np.count_nonzero(iterate.active.any(axis=1)) <= _TOUCHING
+        return for_margin if is_touch else np.ones(len(iterate.mesh), int)
 
     def is_satisfied(self, iterate: Iterate, errors: Estimate) -> bool:
         """Whether the check is worth its time."""

@@ -23,6 +23,8 @@ _ROUNDS = 4  # each settles one set of jumps
 _CHATTERING = 0.1  # a round that leaves this share of the residual shows an optimum that would gain from every round
 _SHARES = (1.0, 0.3, 0.05)  # of the disputed points to change, the worst first; all at once may overshoot
 _JUMP = 0.2  # of the range in use: such a step between neighbouring points is a switch
+# Many jumps for a slight gain are chatter. Their times hardly matter, and Newton's method wanders among them.
+_FEW_JUMPS, _SLIGHT = 2, 1e-3
 _ON_EDGE = 1e-9  # of the horizon: a point this close to an edge is on it
 
 
@@ -68,4 +70,6 @@ def _proposal(scan: Scan, optimum: Optimum, minima: Minima, share: float) -> Gue
     is_jump &= is_changed[:-1] | is_changed[1:] | np.isin(borders, optimum.candidate.switches)
     edges = merged(borders, old.end)
     steps = values[np.searchsorted(borders, midpoints(edges))]
-    return Guess(scan.rough_run(Policy(edges, steps[:, None], model.lower, model.upper)), borders[is_jump])
+    run = scan.rough_run(Policy(edges, steps[:, None], model.lower, model.upper))
+    is_chatter = is_jump.sum() > _FEW_JUMPS and minima.gaps.sum() < _SLIGHT
+    return Guess(run, borders[is_jump], moves_switches=not is_chatter)

@@ -98,8 +98,8 @@ class Mesh:
         shapes = self.shapes[piece_at(self.edges, midpoints(edges))]
         return replace(self, edges=edges, kinds=kinds, shapes=shapes)
 
-    def with_switches(self, switches: Array) -> "Mesh":
-        """Swap the trial edges, and any plain edge that would leave a sliver, for free edges at the switches."""
+    def with_switches(self, switches: Array, kind: Edge = Edge.FREE) -> "Mesh":
+        """Swap the trial edges, and any plain edge that would leave a sliver, for edges at the switches."""
         end, knots = self.edges[-1], self.edges[self.knots]
         switches = np.sort(switches)
         switches = switches[np.diff(switches, prepend=-end) > _SAME_SWITCH * end]
@@ -109,7 +109,7 @@ class Mesh:
         keep = (kinds != Edge.PLAIN) | (np.abs(edges[:, None] - switches).min(axis=1, initial=np.inf) > _SLIVER * room)
         edges, kinds = (
             np.concatenate([edges[keep], switches]),
-            np.concatenate([kinds[keep], np.full(len(switches), Edge.FREE)]),
+            np.concatenate([kinds[keep], np.full(len(switches), kind)]),
         )
         order = np.argsort(edges)
         return self.on(edges[order], kinds[order])
