@@ -9,7 +9,7 @@ import numpy as np
 from epicontrol._errors import ModelError
 from epicontrol._integration.ode import Piece, Start
 from epicontrol._model.model import Instant, Outcome
-from epicontrol._model.pointwise import Array
+from epicontrol._model.pointwise import Array, involves
 from epicontrol._model.pulses import SAMPLES, SAMPLES_PER_PIECE, sample_count
 from epicontrol._model.schedule import midpoints
 from epicontrol._simulation.diagnosis import explain_breakdown, explain_negative
@@ -28,6 +28,7 @@ FULL = Accuracy(1e-11, SAMPLES, SAMPLES_PER_PIECE)
 ROUGH = Accuracy(1e-6, 300, 4)
 
 _MOST_VALUES = 20_000_000  # kept of a run; beyond that, many short pieces get fewer samples each
+_FORESEEN = 1e-3  # of an integral's foreseen size, since the middles of the pieces give it only roughly
 _FAR_FALL = 1e-2  # of a state's highest value so far
 _EARLY_RESTART, _LONG_PIECE = 1e-4, 0.05  # of the horizon: when to restart, if the first piece is longer than that
 FIRST_STEP = 1e-13  # of a piece: LSODA cannot take a first step as short as rounding
@@ -65,6 +66,14 @@ class Run:
     def _first_values(self) -> Array:
         return np.concatenate([self.model.x0, np.zeros(self.model.integrands.numel())])
 
+    def _first_sizes(self) -> Array:
+        """An integral of the controls has a size beforehand. While they are all but off, its rate may be rounding."""
+        model, sizes, middles = self.model, np.abs(self._first_values()), midpoints(self.edges)
+        rates = model.at(middles[:, None], model.x0, self.policy.at(middles), self._constants).integrands
+        areas = np.diff(self.edges) @ np.abs(np.nan_to_num(rates, posinf=0, neginf=0))
+        sizes[len(model.states) :][: len(areas)] = _FORESEEN * areas * ~involves(model.integrands, model.x)
+        return sizes
+
     def _carried_over(self, piece: int, result: Piece) -> Start:
         """What the next piece starts from."""
         return result.end
@@ -94,7 +103,7 @@ class Run:
 
     def _integrate(self) -> None:
         self._starts = [Start.of(self._first_values())]
-        self._sizes = [np.abs(self._starts[0].values)]
+        self._sizes = [self._first_sizes()]
         affordable = max(_MOST_VALUES // (len(self.edges) * len(self._sizes[0])), 2)
         least = min(self.accuracy.samples_per_piece, affordable)
         times, values = list[Array](), list[Array]()

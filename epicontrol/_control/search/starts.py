@@ -7,6 +7,7 @@ import numpy as np
 
 from epicontrol._control.failures import AttemptFailed, OnlyLocal, OutOfTime
 from epicontrol._control.preparation.guesses import Guess, scattered
+from epicontrol._control.preparation.reformulation import slacks
 from epicontrol._control.preparation.scan import Scan
 from epicontrol._control.search.disputes import after_disputes
 from epicontrol._control.search.method import CoarseOptimum, Method
@@ -108,11 +109,11 @@ def _confirmed(method: Method, scan: Scan, settings: Settings, optimum: Optimum)
 
 
 def _is_alike(coarse: CoarseOptimum, objective: float, policy: Policy, scan: Scan) -> bool:
-    if abs(coarse.objective - objective) > _CLOSE * coarse.cost_size:
+    if not _at_best(coarse) <= objective <= coarse.objective + _CLOSE * coarse.cost_size:
         return False
     own = coarse.policy()
     times = np.linspace(0, min(own.end, policy.end), _COMPARED_TIMES)
-    first, second = (each.at(times) - scan.model.off for each in (own, policy))
+    first, second = ((each.at(times) - scan.model.off)[:, ~slacks(scan.model)] for each in (own, policy))
     return bool(np.abs(first - second).sum() <= _SAME_POLICY * np.abs(first).sum() + _NO_EFFORT)
 
 

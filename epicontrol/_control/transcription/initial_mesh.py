@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epicontrol._control.preparation.reformulation import slack_rows
+from epicontrol._control.preparation.reformulation import slack_rows, slacks
 from epicontrol._control.preparation.system import System
 from epicontrol._control.transcription.iterate import Iterate
 from epicontrol._control.transcription.mesh import Edge, Mesh, Shape
@@ -63,9 +63,11 @@ def shapes_on(system: System, edges: Array) -> Array:
     """The form of each control before anything is known of its switches."""
     model, middles = system.model, midpoints(edges)
     shapes = np.empty((len(middles), len(model.controls)), int)
+    # A slack only follows its constraint. Beside a linear control it takes steps too, or else it needs no arcs.
+    has_arcs = system.is_linear & (system.is_linear & ~slacks(model)).any()
     for place, window in enumerate(model.schedule.windows):
         # One value per interval cannot chatter within it, as a polynomial does where a control is linear.
-        shape = Shape.HELD if window.hold else Shape.CONSTANT if system.is_linear[place] else Shape.FULL
+        shape = Shape.HELD if window.hold else Shape.CONSTANT if has_arcs[place] else Shape.FULL
         can_act = window.is_open(middles) & (model.lower[place] < model.upper[place])
         shapes[:, place] = np.where(can_act, shape, Shape.OFF)
     return shapes
