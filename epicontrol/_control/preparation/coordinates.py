@@ -18,7 +18,7 @@ from epicontrol._model.pointwise import Array, column
 # A logarithm cannot follow a total to zero, so each gets an inflow this small, relative to its size.
 _FLOOR = 1e-60
 _STARTS_SMALL = 0.2  # of its size: without `infected`, a state that starts below this may carry infection
-_WIDE_RANGE = 1e-3  # of its highest value: a state that is ever lower is lost in the error of a crude mesh
+_WIDE_RANGE = 0.1  # of its highest value: a state that is ever lower may span decades under a better policy
 _SAMPLES = 8  # of each run, at which the links between the states are read
 _SLOWEST_EXIT = 10  # per horizon; added to every rate of leaving, so that all slow members count alike
 _SHORT_LIVED = 10  # a member that is left this many times faster than the slowest counts for less in the total
@@ -52,7 +52,7 @@ def chains_of_transmission(scales: Scales, kept: Array) -> list[Chain]:
 
 
 def _multiplying(scales: Scales, chosen: Array) -> Array:
-    """Those of these states that multiply by themselves, as cells do, and span decades in the scan."""
+    """Those of these states that multiply by themselves, as cells do, and range widely in the scan."""
     lowest = np.min([run.samples.x.min(axis=0) for run in scales.runs], axis=0)
     highest = np.max([run.sizes for run in scales.runs], axis=0)
     found = chosen & ~scales.model.compartments & (scales.model.x0 > 0) & (lowest < _WIDE_RANGE * highest)

@@ -45,7 +45,9 @@ class Refiner:
             self._has_stalled = change <= self.tolerance / 2
         for_margin = parts_for_sum(errors.margin, self.tolerance, _MARGIN_ORDER)
         if not self._has_stalled:
-            return np.maximum(parts_for_sum(_free_gap(iterate, errors), self.tolerance / 2, _orders(iterate)), for_margin)
+            return np.maximum(
+                parts_for_sum(_free_gap(iterate, errors), self.tolerance / 2, _orders(iterate)), for_margin
+            )
         # The margin vanishes at an edge, so a touch point clings to one, and the cost stands still until it lets go.
         is_touch = np.count_nonzero(iterate.active.any(axis=1)) <= _TOUCHING
         return for_margin if is_touch else np.ones(len(iterate.mesh), int)

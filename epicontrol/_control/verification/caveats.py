@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from epicontrol._control.preparation.reformulation import slacks
 from epicontrol._control.verification.check import Optimum
 from epicontrol._model.model import Model
 from epicontrol._model.off import misplaced_offs
@@ -10,6 +11,8 @@ from epicontrol._simulation.run import Run
 
 _LOOK_AHEAD = 0.25  # of the horizon: the run is carried on this long, to see what was left uncounted
 _UNDER_CONTROL = 0.05  # of the peak: an outbreak that ends lower has been seen through
+_ANOTHER_POLICY = 0.3  # of a control's use: optima that differ by less would be told as the same advice
+_COMPARED_TIMES = 400
 _DISPUTED = 10  # times the tolerance: a smaller gain from jumps is not worth a warning
 
 
@@ -25,6 +28,28 @@ def dispute(optimum: Optimum, tolerance: float) -> list[str]:
         f"between distant values may gain about {optimum.disputed:.1g} of the cost. The true optimum may chatter "
         "without end; `hold` on the controls gives it a finest step"
     ]
+
+
+def rivalry(optima: list[Optimum]) -> list[str]:
+    """Of optima with different costs, best first: those that are another policy, not a variant of the best."""
+    best, *others = optima
+    costs = [each.run.model.sense * each.run.objective for each in others if _is_another_policy(best, each)]
+    if not costs:
+        return []
+    return [
+        f"there are rival optima: quite different policies are locally optimal too, with costs "
+        f"{', '.join(f'{cost:.6g}' for cost in costs)} against {best.run.model.sense * best.run.objective:.6g}. "
+        "A small change of the problem may change which is best; `starts` looks for more"
+    ]
+
+
+def _is_another_policy(one: Optimum, other: Optimum) -> bool:
+    """Whether some control differs by much of its use."""
+    times = np.linspace(0, min(one.policy.end, other.policy.end), _COMPARED_TIMES)
+    off = one.run.model.off[~slacks(one.run.model)]
+    first, second = (each.policy.at(times) - off for each in (one, other))
+    use = np.maximum(np.abs(first), np.abs(second)).sum(axis=0)
+    return bool((np.abs(first - second).sum(axis=0) > _ANOTHER_POLICY * use).any())
 
 
 def _growth(run: Run, time_unit: str) -> list[str]:

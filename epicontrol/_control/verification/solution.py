@@ -10,7 +10,7 @@ import pandas as pd
 from epicontrol._control.preparation.reformulation import as_solved, slack_rows, true_integrator
 from epicontrol._control.verification.adjoint import Adjoint
 from epicontrol._control.verification.candidate import Multipliers
-from epicontrol._control.verification.caveats import caveats
+from epicontrol._control.verification.caveats import caveats, rivalry
 from epicontrol._control.verification.check import Check, Optimum, check_rows
 from epicontrol._control.verification.switches import switching_times
 from epicontrol._model.model import Model
@@ -137,6 +137,8 @@ def solution_from(problem: Problem, optima: list[Optimum], tolerance: float, rep
     if report_all and len(costs) > 1:
         listed = ", ".join(f"{cost:.6g}" for cost in costs)
         notes.append(f"the starts reached {len(costs)} different local optima, with costs {listed}; this is the best")
+    elif not report_all:
+        notes += rivalry([each for each in optima if _cost(each) in costs])
     findings = _Findings(
         best.check, shadow_prices(best), costs, notes, tolerance, best.candidate.multipliers, best.run.policy
     )
@@ -154,10 +156,14 @@ def shadow_prices(optimum: Optimum) -> dict[str, float]:
 
 def distinct_costs(optima: list[Optimum], tolerance: float) -> list[float]:
     costs: list[float] = []
-    for cost in (optimum.run.model.sense * optimum.run.objective for optimum in optima):
+    for cost in map(_cost, optima):
         if not costs or abs(cost - costs[-1]) > _DISTINCT * tolerance * abs(cost):
             costs.append(cost)
     return costs
+
+
+def _cost(optimum: Optimum) -> float:
+    return optimum.run.model.sense * optimum.run.objective
 
 
 def restored_solution(problem: Problem, policy: Policy, content: dict[str, Any]) -> Solution:
