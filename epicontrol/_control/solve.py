@@ -64,7 +64,7 @@ def solve(
     ------
     ProblemError
         For bad input, a model that breaks down, or what cannot be optimised soundly: a peak that is pushed up, or a
-        condition on states or controls that changes during the run.
+        condition on states or controls that makes a value jump during the run.
     InfeasibleError
         If a constraint cannot be met. The message gives the best value that it can reach.
     SolveError
