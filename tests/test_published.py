@@ -11,8 +11,8 @@ from epicontrol._control.preparation.reformulation import as_solved, reformulate
 from epicontrol._control.transcription.progress import Progress, Verdict
 from epicontrol._problem.problem import equations_of
 
-FOLDER = Path(__file__).parent / "published"
-EXPECTED = tomllib.loads((FOLDER / "expected.toml").read_text())
+FOLDER = Path(__file__).parents[1] / "benchmarks" / "published"
+EXPECTED = tomllib.loads((FOLDER / "expected.toml").read_text("utf-8"))
 SLOW = {"acemoglu_targeted_chi", "apmonitor_covid", "infiniteopt_nominal", "kantner_germany"}
 UNSOLVED = {"adams_hiv_acute"}
 

@@ -1,7 +1,5 @@
 """The ways in which an attempt at an optimum can fail."""
 
-from epicontrol._deadline import OutOfTime as OutOfTime
-
 
 class AttemptFailed(Exception):
     """One attempt has failed; another guess or method may succeed."""

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from epicontrol._control.failures import AttemptFailed, OutOfTime
+from epicontrol._control.failures import AttemptFailed
 from epicontrol._control.interrupts import interruptible
 from epicontrol._control.preparation.guesses import initial_guesses
 from epicontrol._control.preparation.reformulation import reformulated
@@ -14,7 +14,7 @@ from epicontrol._control.search.out_of_time import Unfinished
 from epicontrol._control.search.starts import coarse_optima, confirmed, verified_optima, with_further_starts
 from epicontrol._control.settings import Settings
 from epicontrol._control.verification.check import Optimum
-from epicontrol._deadline import until
+from epicontrol._deadline import OutOfTime, until
 from epicontrol._problem.equations import Equations
 
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol._control.failures import OutOfTime
 from epicontrol._control.interrupts import raise_if_interrupted
+from epicontrol._deadline import OutOfTime
 from epicontrol._errors import ProblemError
 from epicontrol._model.pointwise import Array
 

@@ -8,13 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from epicontrol._control.failures import AttemptFailed, OutOfTime
+from epicontrol._control.failures import AttemptFailed
 from epicontrol._control.preparation.guesses import Guess
 from epicontrol._control.preparation.scan import Scan
 from epicontrol._control.search.method import Method
 from epicontrol._control.settings import Settings
 from epicontrol._control.verification.check import Optimum
 from epicontrol._control.verification.hamiltonian_scan import Minima, hamiltonian_minima
+from epicontrol._deadline import OutOfTime
 from epicontrol._errors import ModelError
 from epicontrol._model.schedule import merged, midpoints
 from epicontrol._simulation.policy import Policy

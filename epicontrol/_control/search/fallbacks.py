@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from epicontrol._control.failures import AttemptFailed, NotANumber, OutOfTime
+from epicontrol._control.failures import AttemptFailed, NotANumber
 from epicontrol._control.preparation.guesses import initial_guesses, scattered
 from epicontrol._control.preparation.pressure import pays_to_loosen
 from epicontrol._control.preparation.reformulation import has_unbounded_control, reformulated, slacks
@@ -12,6 +12,7 @@ from epicontrol._control.search.method import methods
 from epicontrol._control.search.starts import optima_from
 from epicontrol._control.settings import Settings
 from epicontrol._control.verification.check import Optimum
+from epicontrol._deadline import OutOfTime
 from epicontrol._errors import ModelError, SolveError
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import involves, used_by

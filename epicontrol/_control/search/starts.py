@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from epicontrol._control.failures import AttemptFailed, OnlyLocal, OutOfTime
+from epicontrol._control.failures import AttemptFailed, OnlyLocal
 from epicontrol._control.preparation.guesses import Guess, scattered
 from epicontrol._control.preparation.reformulation import slacks
 from epicontrol._control.preparation.scan import Scan
@@ -13,7 +13,7 @@ from epicontrol._control.search.disputes import after_disputes
 from epicontrol._control.search.method import CoarseOptimum, Method
 from epicontrol._control.settings import Settings
 from epicontrol._control.verification.check import Optimum, require_valid_run
-from epicontrol._deadline import until
+from epicontrol._deadline import OutOfTime, until
 from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.run import Run
 

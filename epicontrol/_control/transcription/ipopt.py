@@ -7,48 +7,32 @@ import casadi as ca
 import numpy as np
 
 from epicontrol._control.failures import NlpFailed, NlpHopeless, NlpInfeasible, NotANumber, Unbounded
-from epicontrol._control.interrupts import deferred, is_interrupted
-from epicontrol._control.settings import Settings
+from epicontrol._control.interrupts import deferred, is_interrupted, kept
+from epicontrol._control.ipopt_options import CASADI_OPTIONS, IPOPT_OPTIONS, callers_options, warm_start
+from epicontrol._control.settings import Heartbeat, Settings
 from epicontrol._control.transcription.program import Program
 from epicontrol._control.transcription.progress import Progress, Verdict
 from epicontrol._errors import ProblemError
 from epicontrol._model.pointwise import Array
 
 _IPOPT = {
-    "print_level": 0,
-    "sb": "yes",
-    "option_file_name": "",  # or a stray ipopt.opt in the working directory changes the result
     "max_iter": 300,  # a scaled program that converges at all needs a tenth of this
-    "bound_relax_factor": 0.0,  # or controls come back just outside their bounds
     "acceptable_constr_viol_tol": 1e-8,  # the default of 0.01 accepts a trajectory that is none
     "acceptable_iter": 8,  # of 15 by default; rounding seldom lets it get further
     "mumps_pivot_order": 6,  # QAMD: the program is banded but for a budget's dense row
-    "mumps_permuting_scaling": 0,  # it is scaled already
-    "mumps_scaling": 0,
-    "min_refinement_steps": 0,  # refine a step only when its residual calls for it
     "mumps_mem_percent": 100,  # the default reserves ten times the estimate
 }
 _COLD = {"mu_init": 1e-3, "bound_push": 1e-3, "bound_frac": 1e-3}  # the defaults would throw a simulated guess away
-_PUSHES = ["bound_push", "bound_frac", "mult_bound_push", "slack_bound_push", "slack_bound_frac"]
 _NEAR = 5e-2  # in relative cost: from closer than this, the barrier need only fall
 _BARRIER_SHARE, _MOST_BARRIER = 1e-3, 1e-7  # a warm start's barrier: this share of its distance, up to that
 _ACCEPTABLE = 100  # times the accuracy, when rounding keeps IPOPT from reaching it
-_COMPLEMENTARITY = (
-    10  # times the accuracy. IPOPT scales `tol` where multipliers are large, but the barrier's bias is not
-)
+# Times the accuracy. IPOPT scales `tol` where multipliers are large, but the barrier's bias is not.
+_COMPLEMENTARITY = 10
 _WITHOUT_LIMIT = -1e12  # an objective below this, from about 100, has no minimum
 _AT_BOUND = 1e-2  # a scaled variable this close to a bound may be held by it
 _WATCH_EVERY = 5  # iterations; reading the rows at each would slow a small program
-_LONGEST = 1e9  # seconds; IPOPT takes no infinite limit
 _CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
 _FAILURES = {"Infeasible_Problem_Detected": NlpInfeasible, "Invalid_Number_Detected": NotANumber}
-_CASADI = {
-    "print_time": False,
-    "show_eval_warnings": False,
-    "inputs_check": False,  # or it warns on standard error when fixed variables leave more equations than unknowns
-    "no_nlp_grad": True,
-    "calc_lam_p": False,
-}
 
 
 class Answer(NamedTuple):
@@ -61,8 +45,9 @@ class Answer(NamedTuple):
 class _Watch(ca.Callback):
     """Called after each iteration. It stops IPOPT on an interrupt, or when there is a `verdict`."""
 
-    def __init__(self, is_equality: Array) -> None:
+    def __init__(self, is_equality: Array, heartbeat: Heartbeat) -> None:
         super().__init__()
+        self._heartbeat = heartbeat
         self.verdict: Verdict | None = None
         self._is_equality, self._progress, self._iterations = is_equality, Progress(), itertools.count()
         self.construct("watch", {})
@@ -81,6 +66,8 @@ class _Watch(ca.Callback):
             rows = np.array(parts["g"].nonzeros())
             violation = np.where(self._is_equality, np.abs(rows), rows).max(initial=0)
             self.verdict = self._progress.verdict(iteration, float(parts["f"]), violation)
+            with kept():
+                self._heartbeat(f"IPOPT: iteration {iteration}, violation {violation:.1e}")
         return [int(is_interrupted() or self.verdict is not None)]
 
 
@@ -105,26 +92,21 @@ def run_ipopt(
 def _warm(accuracy: float, distance: float) -> dict[str, Any]:
     """Very near the solution the barrier can start almost at its end; further off, IPOPT should adapt it."""
     barrier = float(np.clip(_BARRIER_SHARE * distance, accuracy / 10, _MOST_BARRIER))
-    return {
-        "warm_start_init_point": "yes",
-        "mu_strategy": "monotone" if distance < _NEAR else "adaptive",
-        "mu_init": barrier,
-        **{f"warm_start_{name}": barrier for name in _PUSHES},
-    }
+    return warm_start(barrier) | {"mu_strategy": "monotone" if distance < _NEAR else "adaptive"}
 
 
 def _run(program: Program, settings: Settings, accuracy: float, start: dict[str, Any]) -> Answer:
     functions, arguments = program.functions(), program.arguments()
-    options = _IPOPT | start | {"max_wall_time": min(settings.remaining(), _LONGEST)}
+    options = IPOPT_OPTIONS | _IPOPT | start
     for prefix, factor in (("", 1), ("acceptable_", _ACCEPTABLE)):
         options |= {f"{prefix}tol": factor * accuracy, f"{prefix}compl_inf_tol": factor * _COMPLEMENTARITY * accuracy}
-    options |= settings.ipopt
+    options |= callers_options(settings)
     if "warm_start_init_point" in start:
         arguments["lam_x0"] = _bound_multipliers(functions, arguments)
-    nlp, watch = functions.pop("nlp"), _Watch(arguments["lbg"] == 0)
+    nlp, watch = functions.pop("nlp"), _Watch(arguments["lbg"] == 0, Heartbeat(settings))
     try:
         solver = ca.nlpsol(
-            "solver", "ipopt", nlp, {**_CASADI, **functions, "iteration_callback": watch, "ipopt": options}
+            "solver", "ipopt", nlp, {**CASADI_OPTIONS, **functions, "iteration_callback": watch, "ipopt": options}
         )
     except RuntimeError as error:
         if not settings.ipopt:
