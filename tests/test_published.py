@@ -41,8 +41,9 @@ def test_sensitivities_and_costates_at_a_corner_in_the_dynamics(tmp_path):
     ec.solve(problem).save(tmp_path / "result")
     solution = ec.load_result(tmp_path / "result")
     for name, found in {"beds": solution.sensitivities["beds"], "C0": solution.costates["C"].iloc[0]}.items():
-        moved = problem.with_parameters(**{name: problem.parameter_values[name] + 2e-6})
-        assert found == pytest.approx((ec.solve(moved).cost - solution.cost) / 2e-6, rel=5e-3)
+        value = problem.parameter_values[name]
+        low, high = (ec.solve(problem.with_parameters(**{name: value + step})).cost for step in (-4e-6, 4e-6))
+        assert found == pytest.approx((high - low) / 8e-6, rel=5e-3)
 
 
 def test_a_condition_is_solved_even_if_it_cannot_be_written_as_a_corner():

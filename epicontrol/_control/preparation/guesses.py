@@ -7,10 +7,11 @@ import numpy as np
 
 from epicontrol._control.preparation.efforts import at_effort, mirrored
 from epicontrol._control.preparation.levers import lever_travel
+from epicontrol._control.preparation.reformulation import slacks
 from epicontrol._control.preparation.scan import Scan, Trial
 from epicontrol._errors import ModelError, located
 from epicontrol._model.model import Model
-from epicontrol._model.pointwise import Array, used_by
+from epicontrol._model.pointwise import Array, column, used_by
 from epicontrol._model.schedule import midpoints
 from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.run import ROUGH, Run
@@ -54,10 +55,16 @@ def valleys(scan: Scan) -> list[Run]:
     if cheapest in runs or not 0 <= cheapest.objective < _FAR_CHEAPER * runs[0].objective:
         return runs
     if not has_budget:
-        return [*runs, cheapest]
+        # Under a cap, a smooth cost leads from suppression to riding the cap. A linear one sticks on the way.
+        return [*runs, cheapest] if _has_linear_control(scan.model) else runs
     if released := _released(scan, cheapest):  # it stands for every valley that only breaks that constraint
         return [*(run for run in runs if scan.trial(run).is_feasible), released]
     return [*runs, cheapest] if cheapest.objective else runs
+
+
+def _has_linear_control(model: Model) -> bool:
+    equations = column([model.rate, model.integrands])
+    return any(not used_by(equations, model.u[place], order=2)[0] for place in np.flatnonzero(~slacks(model)).tolist())
 
 
 def _lowest(trials: list[Trial]) -> list[Trial]:
