@@ -7,7 +7,7 @@ import numpy as np
 
 from epicontrol._control.preparation.efforts import at_effort, mirrored
 from epicontrol._control.preparation.levers import lever_travel
-from epicontrol._control.preparation.reformulation import slacks
+from epicontrol._control.preparation.reformulation import slacks, without_steps
 from epicontrol._control.preparation.scan import Scan, Trial
 from epicontrol._errors import ModelError, located
 from epicontrol._model.model import Model
@@ -49,17 +49,18 @@ def initial_guesses(scan: Scan, count: int, given: Any) -> list[Run]:
 def valleys(scan: Scan) -> list[Run]:
     """The best constant policy, then the best of any other valley in cost: suppression and mitigation are two."""
     runs = [trial.run for trial in _lowest(scan.trials)[:_MOST_VALLEYS]]
-    # Under a constraint, the valley of the cheapest run may be within reach although that run is not.
-    has_budget = bool(scan.model.overall.names)
-    cheapest = min(scan.runs, key=lambda run: run.objective) if has_budget else scan.runs[0]
-    if cheapest in runs or not 0 <= cheapest.objective < _FAR_CHEAPER * runs[0].objective:
-        return runs
-    if not has_budget:
+    # Under a constraint, the valley of a cheaper run may be within reach although that run is not.
+    if not scan.model.overall.names:
         # Under a cap, a smooth cost leads from suppression to riding the cap. A linear one sticks on the way.
-        return [*runs, cheapest] if _has_linear_control(scan.model) else runs
-    if released := _released(scan, cheapest):  # it stands for every valley that only breaks that constraint
-        return [*(run for run in runs if scan.trial(run).is_feasible), released]
-    return [*runs, cheapest] if cheapest.objective else runs
+        return _with_cheaper(runs, scan.runs[0]) if scan.model.path.names and _has_linear_control(scan.model) else runs
+    cheapest = min(scan.runs, key=lambda run: run.objective)
+    if cheapest.objective < runs[0].objective and (released := _released(scan, cheapest)):
+        return [*(run for run in runs if scan.trial(run).is_feasible), released]  # it stands for the other valleys
+    return _with_cheaper(runs, cheapest) if cheapest.objective else runs
+
+
+def _with_cheaper(runs: list[Run], other: Run) -> list[Run]:
+    return [*runs, other] if other not in runs and 0 <= other.objective < _FAR_CHEAPER * runs[0].objective else runs
 
 
 def _has_linear_control(model: Model) -> bool:
@@ -83,8 +84,7 @@ def _released(scan: Scan, run: Run) -> Run | None:
     is_final = model.split_totals(used_by(model.overall.excess, model.totals)).finals
     if not is_final.any() or not scan.trials[0].is_feasible:
         return None
-    held = Policy.constant(model, model.off, run.policy.end)  # without the steps of the slacks, which slow a run
-    held = replace(held, coefficients=run.policy.at(midpoints(held.edges))[:, None])
+    held = without_steps(model, run.policy)
     early, late = 0.0, held.end
     try:
         for _ in range(_RELEASE_HALVINGS):

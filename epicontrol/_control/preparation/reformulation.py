@@ -13,6 +13,7 @@ from epicontrol._control.preparation.slacks import unused_name, with_slacks
 from epicontrol._errors import ProblemError
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array
+from epicontrol._model.schedule import midpoints
 from epicontrol._problem.equations import Constraint, Equations, Role
 from epicontrol._problem.parser import number, reference
 from epicontrol._simulation.integrator import Integrator
@@ -110,3 +111,9 @@ def with_tight_slacks(model: Model, expressions: list[ca.SX], excess: ca.SX) -> 
 def without_slacks(model: Model, policy: Policy) -> Policy:
     own = ~slacks(model)
     return Policy(policy.edges, policy.coefficients[:, :, own], policy.lower[own], policy.upper[own])
+
+
+def without_steps(model: Model, policy: Policy) -> Policy:
+    """A constant policy without the steps that were fitted for its slacks. They slow a run that ignores them."""
+    edges = model.schedule.edges(policy.end)
+    return replace(policy, edges=edges, coefficients=policy.at(midpoints(edges))[:, None])
