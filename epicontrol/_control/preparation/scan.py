@@ -133,4 +133,5 @@ def _with_feasible_slacks(model: Model, run: Run) -> Policy:
         needed = (excess[:, row] + points.u[:, place]).reshape(times.shape)
         highest = needed.max(axis=1) + of_spread * np.ptp(needed, axis=1) + of_size * np.abs(needed).max(axis=1)
         levels[:, place] = highest.clip(0)
-    return Policy(edges, levels[:, None], policy.lower, policy.upper)
+    is_new = np.append(True, np.diff(levels, axis=0).any(axis=1))  # a run restarts at each step, which takes time
+    return Policy(edges[np.append(is_new, True)], levels[is_new, None], policy.lower, policy.upper)
