@@ -10,9 +10,9 @@ from ._analysis.reproduction_number import elasticities as elasticities
 from ._analysis.reproduction_number import next_generation_matrix as next_generation_matrix
 from ._analysis.reproduction_number import r0 as r0
 from ._analysis.reproduction_number import threshold as threshold
+from ._control.solution import Solution as Solution
 from ._control.solve import solve as solve
 from ._control.verification.check import Check as Check
-from ._control.verification.solution import Solution as Solution
 from ._errors import EpicontrolWarning as EpicontrolWarning
 from ._errors import InfeasibleError as InfeasibleError
 from ._errors import ProblemError as ProblemError

@@ -19,6 +19,7 @@ STATES = 2_000
 ENTRIES = 100_000
 OPERATIONS = 1_000_000
 JUMPS = 20_000
+LEVELS = 100
 VALUES = 2_000_000  # numbers and texts in one problem, with those from its data files
 DATA_DEPTH = 12
 SWEEP_CELLS = 1_000_000

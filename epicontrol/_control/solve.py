@@ -5,10 +5,10 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from epicontrol._control.optimise import find_optima
+from epicontrol._control.policies.plan import best_plan
 from epicontrol._control.search.out_of_time import CUT_SHORT, explaining_time_out
 from epicontrol._control.settings import Settings, make_settings
-from epicontrol._control.verification.solution import Solution, solution_from
+from epicontrol._control.solution import Solution, solution_from
 from epicontrol._errors import EpicontrolWarning, ProblemError, located
 from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
 
@@ -35,7 +35,7 @@ def solve(
     Parameters
     ----------
     problem : Problem
-        It needs `controls`, and `minimize` or `maximize`.
+        It needs `controls` or `decisions`, and `minimize` or `maximize`.
     tolerance : float, default 1e-6
         The relative accuracy of the cost and the constraints, from 1e-10 to 0.1. Near an optimum the cost is flat,
         so the controls are accurate to about its square root.
@@ -96,9 +96,10 @@ def solve_quietly(problem: Problem, settings: Settings, starts: int = 1, guess: 
         if not isinstance(starts, numbers.Integral) or not 1 <= starts <= _MOST_STARTS:
             raise ProblemError(f"starts must be a whole number from 1 to {_MOST_STARTS}, not {starts!r}")
         with explaining_time_out(problem):
-            optima = find_optima(equations_of(problem), settings, starts, guess)
+            plan = best_plan(equations_of(problem), settings, starts, guess)
     is_cut_short = settings.is_overdue
-    solution = solution_from(problem, optima, settings.tolerance, report_all=starts > 1)
+    with located(origin_of(problem)):
+        solution = solution_from(problem, plan, settings.tolerance, report_all=starts > 1)
     solution.warnings.extend([CUT_SHORT] * is_cut_short)
     return solution
 
@@ -107,5 +108,5 @@ def require_solvable(problem: Problem) -> None:
     with located(origin_of(problem)):
         if not equations_of(problem).terms:
             raise ProblemError("there is nothing to optimise; add [minimize] or [maximize]")
-        if not equations_of(problem).controls:
-            raise ProblemError("there is nothing to choose; add [controls], or use simulate")
+        if not equations_of(problem).controls and not equations_of(problem).decisions:
+            raise ProblemError("there is nothing to choose; add [controls] or [decisions], or use simulate")

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from epicontrol._model.impulses import Impulses
 from epicontrol._model.pointwise import Array, Compiled, column, involves, used_by
 from epicontrol._model.schedule import Schedule, midpoints
 from epicontrol._model.symbols import Symbols
 from epicontrol._problem.equations import Constraint, Equations
+from epicontrol._problem.meaning import rounding_of
 from epicontrol._problem.parser import Node
 
 _TRIALS = 12  # random points at which each state is tried at zero
@@ -81,6 +83,8 @@ class Model:
         self.objectives = self._objectives()
         self.path = self._constraints(at_every_instant=True)
         self.overall = self._constraints(at_every_instant=False)
+        self.impulses = Impulses(symbols)
+        self.lags, self.lagged = symbols.lags, symbols.lagged()
         self.integrands, self.finals, self.peaks, self.totals = symbols.totals()
         self.path_and_peaks = column([self.path.excess, self.peaks])
         self.kinks = column(symbols.kinks)
@@ -94,7 +98,10 @@ class Model:
         self.control_settings = [symbols.control_setting(field) for field in ("min", "max", "off")]
         self.has_movable_bounds = bool(involves(column(self.control_settings), self.shift).any())
         self.settings = Compiled([self.shift], [self.initial, *self.control_settings])
-        self.x0, self.lower, self.upper, self.off = self.settings.once(np.zeros(len(free)))
+        x0, self.lower, self.upper, self.off = self.settings.once(np.zeros(len(free)))
+        self.x0 = np.where(
+            np.abs(x0) < [rounding_of(node, equations.values) for node in equations.states.values()], 0, x0
+        )
 
     def _rate(self) -> ca.SX:
         rates: dict[Any, Any] = dict.fromkeys([*self.states, None], ca.SX(0))
@@ -124,14 +131,20 @@ class Model:
         )
 
     def shifted(self, shift: Array) -> "Model":
-        """The same compiled model at other values of the free parameters, which must move no jump."""
+        """The same compiled model at other values of the free parameters. Its `equations` keep the old ones."""
+        _ = self.positive, self._instant, self._outcome, self.triggers, self.after_events  # to be shared
         other = copy.copy(self)
-        other.x0, other.schedule, other.positive = (
-            self.settings.once(shift)[0],
-            self.schedule.shifted(shift),
-            self.positive,
-        )
+        other.x0, other.lower, other.upper, other.off = self.settings.once(shift)
+        if self._has_moving_jumps and shift.any():
+            other.schedule = Schedule(self.equations, self._symbols, shift)
+            vars(other).pop("binds_at_instants", None)
+        else:
+            other.schedule = self.schedule.shifted(shift)
         return other
+
+    @cached_property
+    def _has_moving_jumps(self) -> bool:
+        return self.schedule.moves
 
     def expression(self, node: Node) -> ca.SX:
         """A part of one of the problem's own expressions."""
@@ -150,6 +163,16 @@ class Model:
     @cached_property
     def _instant(self) -> Compiled:
         return self.compile(self.rate, self.integrands, self.finals, self.peaks, self.path.excess, self.path.bound)
+
+    @cached_property
+    def triggers(self) -> Compiled:
+        """Whether each event's condition holds."""
+        return self.compile(self.impulses.conditions)
+
+    @cached_property
+    def after_events(self) -> Compiled:
+        """The states after events, from the inputs and a flag for each event."""
+        return Compiled([*self.inputs, self.impulses.flags], [self.impulses.after])
 
     def outcome(self, totals: Array | float, constants: Array | float) -> Outcome:
         return Outcome(*self._outcome.once(totals, constants))
@@ -208,8 +231,8 @@ class Model:
         """
         found = np.array([value.is_zero() for value in ca.vertsplit(self.initial)])
         while found.any():
-            rates = ca.substitute(self.rate, self.x, self.x * ca.DM(~found * 1.0))
-            still = found & [rate.is_zero() for rate in ca.vertsplit(rates)]
+            rates, after = ca.substitute([self.rate, self.impulses.after], [self.x], [self.x * ca.DM(~found * 1.0)])
+            still = found & [rate.is_zero() and new.is_zero() for rate, new in zip(*map(ca.vertsplit, (rates, after)))]
             if (still == found).all():
                 break
             found = still
@@ -224,8 +247,10 @@ class Model:
     def relevant(self) -> Array:
         """The states on which the cost or a constraint depends, directly or through other states."""
         found = used_by(ca.vertcat(self.integrands, self.finals, self.peaks, self.path.excess), self.x)
+        found |= np.isin(self.states, [lag.source for lag in self.lags])
+        moves = self.rate + self.impulses.after if self.impulses else self.rate
         row, col = map(
-            np.array, ca.jacobian_sparsity(ca.substitute(self.rate, self.x, self.x_present), self.x).get_triplet()
+            np.array, ca.jacobian_sparsity(ca.substitute(moves, self.x, self.x_present), self.x).get_triplet()
         )
         while row.size and not found[needed := col[found[row]]].all():
             found[needed] = True
@@ -235,7 +260,7 @@ class Model:
     def negative(self) -> Array:
         """The states that start below zero and stay there, because their rate vanishes with them."""
         found = np.zeros(len(self.states), bool)
-        for place in np.flatnonzero(self.x0 < 0).tolist():
+        for place in np.flatnonzero((self.x0 < 0) & ~self.impulses.is_set).tolist():
             found[place] = ca.substitute(self.rate[place], self.x[place], 0).is_zero()
         return found
 
@@ -251,6 +276,9 @@ class Model:
         t = np.resize(rng.permutation(midpoints(self.schedule.edges(self.schedule.horizon))), trials)
         t[1::2] = self.schedule.horizon * (np.arange(trials // 2) + rng.random(trials // 2)) / (trials // 2)
         constants, rate = self.schedule.constants(t), self.compile(self.rate)
+        sources = dict(zip([*self.states, *self.controls], [*x.T, *u.T]))
+        for place, lag in enumerate(self.lags, start=constants.shape[1] - len(self.lags)):
+            constants[:, place] = sources.get(lag.source, 1.0)
         positive = self.x0 >= 0
         while True:
             signed = np.where(positive | self.compartments, x, x * rng.choice([-1, 1], x.shape))

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -14,6 +14,15 @@ from epicontrol._deadline import checkpoint
 Array = NDArray[Any]
 
 _BATCH = 32  # points in one call. A map of all of them takes longer to build than to run, and far more memory
+
+
+class Points(NamedTuple):
+    """The inputs of a model's functions at many times, one row each."""
+
+    t: Array
+    x: Array
+    u: Array
+    constants: Array
 
 
 def column(items: Sequence[Any]) -> ca.SX:

@@ -8,11 +8,12 @@ import casadi as ca
 import numpy as np
 
 from epicontrol import _limits as limits
+from epicontrol._errors import ProblemError
 from epicontrol._model.pointwise import Array, Compiled, column, involves
 from epicontrol._model.pulses import pulse_edges, sample_count
 from epicontrol._model.symbols import Symbols
-from epicontrol._model.time_events import Curve, sign_changes
-from epicontrol._problem.equations import Equations
+from epicontrol._model.time_events import Curve, sign_change_of_line, sign_changes
+from epicontrol._problem.equations import Equations, Event
 from epicontrol._problem.parser import Node
 
 _SAME_TIME = 1e-12  # of the horizon: times this close differ only by rounding
@@ -39,14 +40,19 @@ class Window(NamedTuple):
 
 
 class Schedule:
-    def __init__(self, equations: Equations, symbols: Symbols) -> None:
+    """`shift` is that of the free parameters."""
+
+    def __init__(self, equations: Equations, symbols: Symbols, shift: Array | None = None) -> None:
         self._series = list(equations.series.values())
-        self._symbols, self._shift = symbols, np.zeros(symbols.shift.numel())
+        self._symbols, self._shift = symbols, np.zeros(symbols.shift.numel()) if shift is None else shift
         # Each event is a time followed by its derivatives with respect to the free parameters.
         self.ends = np.array([self._event(node) for node in equations.horizon])
         self.earliest_end, self.horizon = map(float, self.ends[:, 0])
         events = [np.pad(np.array(s.times)[:, None], ((0, 0), (0, symbols.shift.numel()))) for s in self._series]
         self.windows = [self._window(c.start, c.stop, c.hold, events) for c in equations.controls.values()]
+        self._impulse_times = [self._times_of(event, events) for event in equations.events.values()]
+        self.final_times = np.array([self._final_time(node, events) for node in symbols.final_times()])
+        self.delays = [np.nan if lag.delay is None else self._timing(lag.delay)[0] for lag in symbols.lags]
         self.events = self._with_roots(events, np.empty(0))
         self.pulses = self._pulse_edges()
         if self.pulses.size:  # a condition on a pulse changes within it
@@ -89,8 +95,9 @@ class Schedule:
     def moves(self) -> bool:
         """Whether other values of the free parameters may put the jumps elsewhere."""
         s = self._symbols
-        timing = column([*s.time_events, *[s.curves_in_time()] * bool(self.pulses.size)])
-        return bool(self.events[:, 1:].any() or involves(timing, s.shift).any())
+        delays = [lag.delay for lag in s.lags if lag.delay is not None]
+        timing = column([*s.time_events, *delays, *[s.curves_in_time()] * bool(self.pulses.size)])
+        return bool(self.events[:, 1:].any() or self.ends[:, 1:].any() or involves(timing, s.shift).any())
 
     def longest_step(self, length: float) -> float:
         """The step that cannot pass over a smooth pulse, within a piece of this length."""
@@ -100,6 +107,13 @@ class Schedule:
     def speeds_at(self, time: float) -> Array:
         """[event, free parameter]: how each of the events at this time moves."""
         return self.events[np.abs(self.events[:, 0] - time) < _SAME_EVENT * self.horizon, 1:]
+
+    def firings(self, edges: Array) -> Array:
+        """[edge, one of the problem's events]: how often the schedule fires it there. Nothing fires at the end."""
+        middles, counts = midpoints(edges), np.zeros((len(edges), len(self._impulse_times)), int)
+        for event, times in enumerate(self._impulse_times):
+            counts[:-1, event] = np.bincount(np.searchsorted(middles, times), minlength=len(edges))[:-1]
+        return counts
 
     def shifted(self, shift: Array) -> "Schedule":
         """A copy whose constants carry these shifts of the free parameters. Its jumps stay where they are."""
@@ -117,9 +131,9 @@ class Schedule:
         return merged(self.jumps if extra is None else np.concatenate([self.jumps, extra]), end)
 
     def constants(self, phases: Array, widths: Array | float = 0.0) -> Array:
-        """One row of constant inputs for each piece, given a time inside it."""
-        count = len(self._series)
-        rows = np.zeros((len(phases), 1 + 2 * count + self._symbols.shift.numel() + len(self._symbols.widths)))
+        """One row of constant inputs for each piece, given a time inside it. The lagged ones are left at zero."""
+        count, corners = len(self._series), len(self._symbols.widths)
+        rows = np.zeros((len(phases), 1 + 2 * count + len(self._shift) + corners + len(self._symbols.lags)))
         rows[:, 0] = phases
         for place, series in enumerate(self._series):
             times, values = np.array(series.times), np.array(series.values)
@@ -127,14 +141,17 @@ class Schedule:
             slope = (np.diff(values) / np.diff(times))[at] * (series.interpolation == "linear")
             rows[:, 1 + place], rows[:, 1 + count + place] = values[at] - slope * times[at], slope
         rows[:, 1 + 2 * count :][:, : len(self._shift)] = self._shift
-        rows[:, 1 + 2 * count + len(self._shift) :] = widths
+        rows[:, 1 + 2 * count + len(self._shift) :][:, :corners] = widths
         return rows
 
     def _event(self, node: Node | None, default: float = 0.0) -> Array:
-        time, shift = ca.SX(default) if node is None else self._symbols(node), self._symbols.shift
+        return self._timing(ca.SX(default) if node is None else self._symbols(node))
+
+    def _timing(self, time: ca.SX) -> Array:
+        shift = self._symbols.shift
         if time.is_constant():
             return np.concatenate([[float(time)], np.zeros(shift.numel())])
-        return np.concatenate(Compiled([shift], [time, ca.gradient(time, shift)]).once(np.zeros(shift.numel())))
+        return np.concatenate(Compiled([shift], [time, ca.gradient(time, shift)]).once(self._shift))
 
     def _window(self, start: Node | None, stop: Node | None, hold: Node | None, events: list[Array]) -> Window:
         first, last, length = self._event(start), self._event(stop, math.inf), self._event(hold)
@@ -142,6 +159,26 @@ class Schedule:
         periods = math.ceil((min(last[0], self.horizon) - first[0]) / length[0]) if hold else 1
         events += [first + np.arange(periods)[:, None] * length, last[None]]
         return Window(first[0], last[0], length[0], np.array([first, last, length])[:, 1:])
+
+    def _times_of(self, event: Event, events: list[Array]) -> Array:
+        """When the schedule fires one of the problem's events."""
+        times = np.array([self._event(time) for time in event.at]).reshape(-1, 1 + len(self._shift))
+        if event.every:
+            first, last, period = self._event(event.start), self._event(event.stop, math.inf), self._event(event.every)
+            count = math.ceil((min(last[0], self.horizon) - first[0]) / period[0] - _SAME_EVENT)
+            limits.require_at_most(count, limits.JUMPS, "firings")
+            times = first + np.arange(count)[:, None] * period
+        events.append(times)
+        return times[:, 0]
+
+    def _final_time(self, node: Node | None, events: list[Array]) -> float:
+        """Infinite for a value at the end."""
+        if node is None:
+            return math.inf
+        events.append(self._event(node)[None])
+        if (time := events[-1][0, 0]) > self.horizon * (1 + _SAME_TIME):
+            raise ProblemError(f"a value is read at t = {time:g}, after the horizon {self.horizon:g}")
+        return float(time)
 
     def _roots(self, difference: ca.SX, known: Array) -> Array:
         """The events at which an expression of time changes sign."""
@@ -152,7 +189,10 @@ class Schedule:
         def curve(times: Array) -> Curve:
             return Curve(*(part[:, 0] for part in function(times[:, None], self.constants(times))))
 
-        if not (roots := sign_changes(curve, self.horizon, known)).size:
+        is_line = not ca.depends_on(slope, s.t) and not ca.depends_on(difference, column([s.phase, s.offsets]))
+        if not (
+            roots := sign_change_of_line(curve, self.horizon) if is_line else sign_changes(curve, self.horizon, known)
+        ).size:
             return self.ends[:0]
         speeds = Compiled([s.t, s.constants()], [-ca.gradient(difference, s.shift) / slope])
         return np.column_stack(

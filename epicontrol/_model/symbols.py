@@ -9,9 +9,11 @@ import casadi as ca
 import numpy as np
 
 from epicontrol._deadline import checkpoint
+from epicontrol._errors import ProblemError
+from epicontrol._model.lags import Lag, Lags
 from epicontrol._model.pointwise import column, involves
 from epicontrol._problem.equations import Equations
-from epicontrol._problem.evaluate import OPERATORS, evaluate, without_zero_terms
+from epicontrol._problem.evaluate import OPERATORS, WHOLE, evaluate, without_zero_terms
 from epicontrol._problem.parser import COMPARISONS, FUNCTIONS, TOTALS, Node
 
 # Times of jumps are found to 13 digits. Within this share of one, `t == 1/3` holds.
@@ -38,11 +40,13 @@ class Symbols:
         self.kinks: list[ca.SX] = []  # zero where a min, max or abs of states or controls changes branch
         self.widths: list[ca.SX] = []
         self.pulse_arguments: list[ca.SX] = []
+        self.lags: list[Lag] = []
         self._curves: list[ca.SX] = []
-        self._decisions = ca.vertcat(self.x, self.u)
+        self._unknowns = ca.vertcat(self.x, self.u)
         self._totals: dict[Node, tuple[ca.SX, ca.SX]] = {}
         self._arithmetic = self._make_arithmetic()
         self.values: dict[str, ca.SX] = {"t": self.t}
+        self._arithmetic["lagged"] = Lags(equations, self.values, self._arithmetic, self._add_lag)
         self.values |= zip(equations.states, ca.vertsplit(self.x))
         self.values |= zip(equations.controls, ca.vertsplit(self.u))
         self.values |= zip(equations.series, ca.vertsplit(self.offsets + self.slopes * self.t))
@@ -65,8 +69,19 @@ class Symbols:
         return column([self(node) if node else -math.inf if field == "min" else math.inf for node in nodes])
 
     def constants(self) -> ca.SX:
-        """The inputs that stay fixed over a piece."""
-        return column([self.phase, self.offsets, self.slopes, self.shift, *self.widths])
+        """The inputs that stay fixed over a piece, and last the lagged ones, which a run supplies."""
+        return column([self.phase, self.offsets, self.slopes, self.shift, *self.widths, self.lagged()])
+
+    def lagged(self) -> ca.SX:
+        return column([lag.symbol for lag in self.lags])
+
+    def final_times(self) -> list[Node | None]:
+        """For each final, its own time if it has one."""
+        return [node.args[1] if len(node.args) > 1 else None for node in self._totals if node.op == "final"]
+
+    def _add_lag(self, lag: Lag) -> None:
+        self.lags.append(lag)
+        self._unknowns = ca.vertcat(self._unknowns, lag.symbol)
 
     def totals(self) -> list[ca.SX]:
         """The arguments of integral(), final() and peak(), and one symbol for the value of each."""
@@ -85,6 +100,7 @@ class Symbols:
             "abs": lambda a: ca.fabs(a) + 2 * self._rounding(a),
             "max": lambda a, b: ca.fmax(a, b) + self._rounding(a - b),
             "min": lambda a, b: ca.fmin(a, b) - self._rounding(a - b),
+            "floor": self._floor,
             "and": ca.logic_and,
             "or": ca.logic_or,
             "if": lambda test, a, b: (a if float(test) else b) if test.is_constant() else ca.if_else(test, a, b),
@@ -94,7 +110,7 @@ class Symbols:
     def curves_in_time(self) -> ca.SX:
         """The results of functions, powers and divisions that depend on time, and on no state or control."""
         curves = column(self._curves)
-        chosen = involves(curves, self.t) & ~involves(curves, column([self._decisions, self.totals()[-1]]))
+        chosen = involves(curves, self.t) & ~involves(curves, column([self._unknowns, self.totals()[-1]]))
         return curves[np.flatnonzero(chosen).tolist(), 0]
 
     def _function(self, name: str, argument: ca.SX) -> ca.SX:
@@ -108,6 +124,15 @@ class Symbols:
             self._curves.append(value)
         return value
 
+    def _floor(self, argument: ca.SX) -> ca.SX:
+        """Constant over each piece, like a condition on time."""
+        if ca.depends_on(argument, self._unknowns):
+            raise ProblemError("floor, ceil and % apply to time and parameters, not to a delayed series")
+        if ca.depends_on(argument, self.t):
+            self.time_events.append(ca.sin(math.pi * argument))
+            argument = ca.substitute(argument, self.t, self.phase)
+        return ca.floor(argument + WHOLE * ca.fabs(argument))
+
     def _total(self, node: Node) -> ca.SX:
         if node not in self._totals:
             self._totals[node] = ca.SX.sym(node.op), self(node.args[0])
@@ -115,7 +140,7 @@ class Symbols:
 
     def _compare(self, op: str, left: ca.SX, right: ca.SX) -> ca.SX:
         condition = OPERATORS[op](left, right)
-        if ca.depends_on(left - right, self._decisions):
+        if ca.depends_on(left - right, self._unknowns):
             self.state_conditions.append(condition)
             self.thresholds.append(left - right)
             return condition
@@ -129,7 +154,7 @@ class Symbols:
 
     def _rounding(self, difference: ca.SX) -> ca.SX:
         """What to add to max(a, b) to round its corner. The width is nil except inside the optimiser."""
-        if not ca.depends_on(difference, self._decisions):
+        if not ca.depends_on(difference, self._unknowns):
             self.time_events += [difference] * bool(ca.depends_on(difference, self.t))
             return ca.SX(0)
         width = ca.SX.sym("width")

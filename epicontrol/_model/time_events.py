@@ -13,6 +13,7 @@ _FINER = 7  # times as many, to confirm a scan that finds a turn or a change in 
 _CROWDED = 20
 _MISCOUNT = 2  # the two scans may differ by a turn at each end
 _BISECTIONS = 45  # from one step of the scan down to rounding
+_BEFORE = 1e-10  # of the horizon: a sawtooth such as t % 7 is highest this much before a known time
 _DIGITS = 13  # of a time that are kept, so that 30 is not 29.999999999999996
 
 
@@ -25,10 +26,20 @@ def sign_changes(curve: Callable[[Array], Curve], horizon: float, known: Array) 
     """`known` times are scanned too: the corner of abs(t - 50) lies inside any pulse built on it."""
     even = np.linspace(0, horizon, _SCAN_POINTS)
     _require_resolved(curve, even)
+    known = np.append(known, known - _BEFORE * horizon)
     grid = np.union1d(even, known[(known > 0) & (known < horizon)])
     # However briefly the curve crosses zero, it turns while it is beyond.
     grid = np.union1d(grid, _changes(lambda times: curve(times).slopes > 0, grid))
-    return np.array([float(f"{time:.{_DIGITS}g}") for time in _changes(lambda times: curve(times).values > 0, grid)])
+    return _rounded(_changes(lambda times: curve(times).values > 0, grid))
+
+
+def sign_change_of_line(curve: Callable[[Array], Curve], horizon: float) -> Array:
+    (first, last), slopes = curve(np.array([0, horizon]))
+    return _rounded(-first / slopes[:1] if (first > 0) != (last > 0) else np.empty(0))
+
+
+def _rounded(times: Array) -> Array:
+    return np.array([float(f"{time:.{_DIGITS}g}") for time in times])
 
 
 def _changes(holds: Callable[[Array], Array], grid: Array) -> Array:

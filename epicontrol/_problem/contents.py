@@ -11,6 +11,7 @@ from epicontrol._problem.attachments import inline_files
 from epicontrol._problem.data import as_data
 from epicontrol._problem.expand import check_parameters, expand
 from epicontrol._problem.groups import Key, base_name, elements, parse_key
+from epicontrol._problem.rewriting import interventions
 from epicontrol._problem.schema import FORMAT, Schema, validated
 from epicontrol._text import plain
 
@@ -44,19 +45,27 @@ class Contents:
                 else:
                     check_parameters(validated(Schema, outline | {"parameters": self.overridden(values)}))
 
-    def only_controls(self, names: Sequence[str]) -> dict[str, Any]:
-        """The table of controls, with all others pinned to their `off`."""
-        controls = copy.deepcopy(self.data.get("controls", {}))
-        known = dict.fromkeys(map(base_name, self.equations.controls))
+    def only_using(self, names: Sequence[str]) -> dict[str, Any]:
+        """The tables of controls and decisions, with all other interventions pinned to their `off`."""
+        known, kept = interventions(self.equations), set(map(plain, names))
         for name in names:
             if plain(name) not in known:
                 raise unknown("control", name, known)
-        for key, control in controls.items():
-            if base_name(plain(key)).strip() not in map(plain, names):
-                off = control.get("off", control.get("min", 0))
-                control.update(min=off, max=off, off=off)
-                control.pop("hold", None)
-        return dict(controls)
+        tables = {"controls": {}} | copy.deepcopy(
+            {key: self.data[key] for key in ("controls", "decisions") if key in self.data}
+        )
+        for key, entry in (item for table in tables.values() for item in table.items()):
+            if (name := base_name(plain(key)).strip()) in known and name not in kept:
+                self._pin(entry)
+        return tables
+
+    def _pin(self, entry: dict[str, Any]) -> None:
+        levels = entry.pop("levels", None)
+        lowest = f"min({', '.join(map(str, [levels[0], *levels]))})" if levels else entry.get("min", 0)
+        off = entry.get("off", lowest)
+        entry.update(min=off, max=off, off=off)
+        for key in ("dwell", "max_changes", "rise", "fall", "initial", *["hold"] * (not self.equations.events)):
+            entry.pop(key, None)
 
     @cached_property
     def _parameter_entries(self) -> dict[str, dict[str, Key]]:
@@ -70,6 +79,8 @@ class Contents:
     def parameter_key(self, text: str) -> Key:
         groups, values = self.equations.groups, self.equations.values
         key = parse_key(text, groups)
+        if key.name in map(base_name, self.equations.decisions):
+            raise ProblemError(f"'{text}' is a decision, not a parameter; give its value as that of a constant control")
         if key.name not in self._parameter_entries:
             raise unknown("parameter", text, self._parameter_entries)
         if key.is_element and not all(name in values for name, _, _ in elements(key, groups)):

@@ -8,9 +8,9 @@ from epicontrol._problem.problem import Problem, data_of
 from epicontrol._problem.schema import Schema, validated
 from epicontrol._text import plain
 
-_CAPTIONS: Any = {"title": True, "source": True, "controls": {"__all__": {"label"}}}
-# A record holds controls and multipliers by position, so here the order is part of the meaning.
-_ORDERED = ("controls", "minimize", "maximize", "constraints")
+_CAPTIONS: Any = {"title": True, "source": True, **{key: {"__all__": {"label"}} for key in ("controls", "decisions")}}
+# Here order is part of the meaning: a record holds controls and multipliers by position, and events fire in turn.
+_ORDERED = ("controls", "decisions", "events", "minimize", "maximize", "constraints")
 
 
 def digest(problem: Problem) -> str:

@@ -18,6 +18,30 @@ class Control(NamedTuple):
     start: Node | None
     stop: Node | None
     label: str
+    levels: tuple[Node, ...] = ()  # in rising order
+    dwell: Node | None = None
+    max_changes: Node | None = None
+    rise: Node | None = None
+    fall: Node | None = None
+    initial: Node | None = None
+
+
+class Decision(NamedTuple):
+    min: Node
+    max: Node
+    off: Node
+    label: str
+
+
+class Event(NamedTuple):
+    """It has times, a period or a condition. The last two act from `start` until before `stop`."""
+
+    set: dict[str, Node]
+    at: tuple[Node, ...] = ()
+    every: Node | None = None
+    when: Node | None = None
+    start: Node | None = None
+    stop: Node | None = None
 
 
 class Transfer(NamedTuple):
@@ -48,7 +72,10 @@ class Constraint(NamedTuple):
 
 @dataclass(frozen=True)
 class Equations:
-    """Parameters and definitions are in an order in which they can be evaluated."""
+    """Parameters and definitions are in an order in which they can be evaluated.
+
+    Each decision is among the parameters too, at its `off` until it is decided.
+    """
 
     horizon: tuple[Node, Node]
     parameters: dict[str, Node]
@@ -66,3 +93,6 @@ class Equations:
     constraints: dict[str, Constraint]
     groups: dict[str, list[str]]
     shapes: dict[str, tuple[str, ...]]  # the groups of each name
+    decisions: dict[str, Decision]
+    events: dict[str, Event]
+    history: dict[str, Node]  # expressions of t, for the states and controls that have one

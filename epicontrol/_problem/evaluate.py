@@ -11,6 +11,9 @@ from epicontrol._problem.parser import TOTALS, Node, walk
 
 Arithmetic = Mapping[str, Callable[..., Any]]
 
+# A number this little below a whole one is that whole number, so that floor(0.3 / 0.1) is 3.
+WHOLE = 1e-12
+
 OPERATORS: Arithmetic = {
     "+": operator.add,
     "-": operator.sub,
@@ -29,6 +32,7 @@ _NUMBERS: Arithmetic = {
     "number": float,
     "^": math.pow,
     "abs": abs,
+    "floor": lambda a: float(math.floor(a + WHOLE * abs(a))),
     "min": min,
     "max": max,
     "and": operator.and_,
@@ -43,6 +47,10 @@ def evaluate(node: Node, values: Mapping[str, Any], arithmetic: Arithmetic) -> A
         return values[node.value[0]]
     if node.op in TOTALS:
         return arithmetic["total"](node)
+    if node.op in ("delay", "change"):
+        if "lagged" not in arithmetic:
+            raise ProblemError("a delayed value or change() has no value without a run")
+        return arithmetic["lagged"](node)
     if node.op == "if" and "if" not in arithmetic:
         # Plain numbers take one branch only, so that `1/N if N > 0 else 0` is safe.
         branch = node.args[1] if evaluate(node.args[0], values, arithmetic) else node.args[2]
@@ -55,6 +63,10 @@ def evaluate(node: Node, values: Mapping[str, Any], arithmetic: Arithmetic) -> A
         return result
     if node.op in ("min", "max", "and", "or"):
         return reduce(arithmetic[node.op], args)
+    if node.op == "ceil":
+        return -arithmetic["floor"](-args[0])
+    if node.op == "%":
+        return args[0] - args[1] * arithmetic["floor"](args[0] / args[1])
     return arithmetic[node.op](*args)
 
 

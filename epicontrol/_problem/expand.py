@@ -2,32 +2,37 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any, TypeVar
 
 from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError, located, unknown
 from epicontrol._problem import schema
-from epicontrol._problem.equations import Constraint, Control, Equations, Transfer
+from epicontrol._problem.equations import Constraint, Decision, Equations, Transfer
 from epicontrol._problem.evaluate import to_number
 from epicontrol._problem.groups import Bindings, Key, Resolver, add, base_name, elements, parse_key, pick, tidy_groups
+from epicontrol._problem.interventions import check_decision, read_control, read_decision, read_event
 from epicontrol._problem.meaning import (
-    check_control,
     check_instant,
     check_numbers,
     check_overall,
+    check_rounding,
     check_series,
     check_states,
     constant_names,
     first_total,
     in_order,
     varying_names,
+    with_initial_values,
 )
-from epicontrol._problem.parser import Node, names_in, number, parse, parse_relation, reference
+from epicontrol._problem.parser import Node, names_in, parse, parse_condition, parse_relation, reference
+from epicontrol._problem.rewriting import dependents, expressions_of
+from epicontrol._problem.times import with_initial_names, with_times
 from epicontrol._text import plain
 
 T = TypeVar("T")
 
-_NAMED = ("parameters", "series", "states", "controls", "definitions", "flows")
+_NAMED = ("parameters", "decisions", "series", "states", "controls", "definitions", "flows")
 _WITH_EXPRESSIONS = (
     "parameters",
     "states",
@@ -39,6 +44,7 @@ _WITH_EXPRESSIONS = (
     "constraints",
 )
 _MIRRORED = {"<=": ">=", ">=": "<=", "==": "=="}
+_SIDES = {">=": " (lower)", "<=": " (upper)"}
 
 
 def expand(problem: schema.Schema) -> Equations:
@@ -53,6 +59,8 @@ def resolve_alone(equations: Equations, text: str, overall: bool) -> Node:
     """An expression given outside the problem, with a value for the whole run or for each instant."""
     flows = {base_name(part.flow) for part in equations.transfers}
     node = Resolver(equations.groups, equations.shapes, flows).resolve(parse(schema.check_quantity(text)), {})
+    node = with_times(node, equations.values, equations.states, equations.controls)
+    check_rounding(equations, [node])
     return (
         check_overall(node, constant_names(equations.parameters, equations.definitions))
         if overall
@@ -71,6 +79,10 @@ class _Expansion:
         self.resolver = Resolver(self.groups, self.shapes, set(self.named("flows")))
         self.values: dict[str, float] = {}
         self.constants: set[str] = set()
+        self.decisions: dict[str, Decision] = {}
+        self.initial: dict[str, Node] = {}
+        self.controls: set[str] = set()
+        self.decided: set[str] = set()  # the decisions, and the constants that depend on them
         self.repeats = 1
 
     def named(self, section: str) -> list[str]:
@@ -110,7 +122,7 @@ class _Expansion:
         return result
 
     def key(self, section: str, text: str) -> Key:
-        if section in (*_NAMED, "derivatives"):
+        if section in (*_NAMED, "derivatives", "history"):
             return parse_key(text, self.groups)
         # Terms and constraints are labels: brackets that name no group are just text.
         try:
@@ -129,25 +141,45 @@ class _Expansion:
         with located(f"{section}.{text}"):
             return self.key(section, text).is_element
 
+    def resolved(self, node: Node, bindings: Bindings) -> Node:
+        node = self.resolver.resolve(check_numbers(node), bindings, self.repeats)
+        return with_times(node, self.values, self.initial, self.controls)
+
     def tree(self, value: Any, bindings: Bindings) -> Node:
-        return self.resolver.resolve(check_numbers(parse(schema.check_quantity(value))), bindings, self.repeats)
+        return self.resolved(parse(schema.check_quantity(value)), bindings)
 
     def instant(self, value: Any, bindings: Bindings) -> Node:
         """An expression that has a value at each instant."""
         return check_instant(self.tree(value, bindings))
 
-    def constant(self, value: Any, bindings: Bindings) -> Node:
-        node = self.instant(value, bindings)
+    def condition(self, text: str, bindings: Bindings) -> Node:
+        return check_instant(self.resolved(parse_condition(text), bindings))
+
+    def constant(self, value: Any, bindings: Bindings, also: str = "") -> Node:
+        """An expression of parameters, and of the names in the section `also`."""
+        node = self.resolver.resolve(check_numbers(parse(schema.check_quantity(value))), bindings, self.repeats)
+        node = check_instant(with_initial_names(node, lambda name: self.sections[base_name(name)] == "states" == also))
         for name in names_in(node):
-            if (home := self.sections[base_name(name)]) != "parameters":
+            if (home := self.sections[base_name(name)]) not in ("parameters", "decisions", also):
                 raise ProblemError(f"only numbers and parameters may appear here, and '{name}' belongs to {home}")
         return node
 
     def parameters(self) -> dict[str, Node]:
-        parameters = in_order(self.each("parameters", self.constant), "parameters")
+        """With each decision at its `off`."""
+        self.decisions = self.each("decisions", lambda decision, bindings: read_decision(self, decision, bindings))
+        # A decision comes after all that its range depends on, since it may be set to either end.
+        ranges = {name: add(list(decision[:3])) for name, decision in self.decisions.items()}
+        ordered = in_order(self.each("parameters", self.constant) | ranges, "parameters")
+        parameters = ordered | {name: decision.off for name, decision in self.decisions.items()}
         for name, node in parameters.items():
-            with located(f"parameters.{name}"):
+            with located(f"{self.sections[base_name(name)]}.{name}"):
                 self.values[name] = to_number(node, self.values)
+        self.decided = dependents(self.decisions, parameters)
+        for name, decision in self.decisions.items():
+            with located(f"decisions.{name}"):
+                if self.decided.intersection(names_in(ranges[name])):
+                    raise ProblemError("its range cannot depend on a decision; relate the two by a constraint")
+                check_decision(decision, self.values)
         return parameters
 
     def require_small(self) -> None:
@@ -167,32 +199,40 @@ class _Expansion:
 
     def equations(self) -> Equations:
         self.require_small()
-        parameters, states = self.parameters(), self.each("states", self.constant)
+        parameters, horizon = self.parameters(), self.horizon()
+        end = to_number(horizon[1], self.values)
+        states = self.initial = with_initial_values(self.each("states", partial(self.constant, also="states")))
+        controls = self.each("controls", lambda control, bindings: read_control(self, control, bindings, end))
+        self.controls = set(controls)
         flows = self.each("flows", self.flow)
         written = self.each("definitions", self.instant)
         written |= {name: add([part.flux for part in parts]) for name, parts in flows.items()}
         definitions = in_order(written, "definitions and flows")
         self.constants = constant_names(parameters, definitions)
-        horizon = self.horizon()
+        self.decided = dependents(self.decided, definitions) & self.constants
         equations = Equations(
             horizon=horizon,
             parameters=parameters,
             values=self.values,
-            series=self.series(to_number(horizon[1], self.values)),
+            series=self.series(end),
             states=states,
             infected=self.infected(states),
-            controls=self.each("controls", lambda control, bindings: self.control(control, bindings, horizon[1])),
+            controls=controls,
             definitions=definitions,
             reported=list(written),
             transfers=[part._replace(flow=name) for name, parts in flows.items() for part in parts],
             derivatives=self.each("derivatives", self.instant),
             terms=self.terms(),
             maximize=bool(self.problem.maximize),
-            constraints=self.each("constraints", self.constraint),
+            constraints=self.constraints(),
             groups=self.groups,
             shapes=self.shapes,
+            decisions=self.decisions,
+            events=self.each("events", lambda event, bindings: read_event(self, event, bindings, end)),
+            history=self.history(),
         )
         check_states(equations)
+        check_rounding(equations, expressions_of(equations))
         return equations
 
     def horizon(self) -> tuple[Node, Node]:
@@ -245,17 +285,20 @@ class _Expansion:
         rates = {name: self.instant(flow.rate, bindings) for name in sources}  # each copy counts towards the limit
         return [Transfer("", name, target, Node("chain", (rates[name], reference(name)), ("*",))) for name in sources]
 
-    def control(self, control: schema.Control, bindings: Bindings, horizon: Node) -> Control:
-        nodes, values = {}, {}
-        for field in ("min", "max", "off", "hold", "start", "stop"):
-            if (written := getattr(control, field)) is not None:
-                with located(field):
-                    nodes[field] = self.constant(written, bindings)
-                    values[field] = to_number(nodes[field], self.values)
-        check_control(values, to_number(horizon, self.values))
-        off = nodes.get("off") or nodes.get("min") or number(min(0, values.get("max", 0)))
-        get = nodes.get
-        return Control(get("min"), get("max"), off, get("hold"), get("start"), get("stop"), control.label)
+    def assignments(self, text: str, bindings: Bindings) -> dict[str, Bindings]:
+        """The states that a key of `set` stands for. A group that the event's own key leaves open means all labels."""
+        node = parse(text)
+        indices = node.value[1:] if node.op == "name" else ()
+        key = Key("", tuple((index, index) for index in indices if index in self.groups and index not in bindings))
+        every = [{**bindings, **own} for _, _, own in elements(key, self.groups)]
+        return {self.state(text, own): own for own in every}
+
+    def history(self) -> dict[str, Node]:
+        history = self.each("history", partial(self.constant, also="time"))
+        for name in history:
+            if name not in self.initial and name not in self.controls:
+                raise ProblemError(f"history: {unknown('state or control', name, [*self.initial, *self.controls])}")
+        return history
 
     def terms(self) -> dict[str, Node]:
         if self.problem.minimize and self.problem.maximize:
@@ -263,12 +306,31 @@ class _Expansion:
         section = "maximize" if self.problem.maximize else "minimize"
         return self.each(section, lambda value, bindings: check_overall(self.tree(value, bindings), self.constants))
 
-    def constraint(self, text: str, bindings: Bindings) -> Constraint:
-        node = self.resolver.resolve(check_numbers(parse_relation(text)), bindings, self.repeats)
-        at_every_instant = not first_total(node)
+    def constraints(self) -> dict[str, Constraint]:
+        sides = self.each("constraints", self.sides)
+        found = {name + side: constraint for name, own in sides.items() for side, constraint in own.items()}
+        if len(found) < sum(map(len, sides.values())):
+            raise ProblemError("constraints: a name is taken by the lower or upper side of another constraint")
+        return found
+
+    def sides(self, text: str, bindings: Bindings) -> dict[str, Constraint]:
+        node = self.resolved(parse_relation(text), bindings)
+        if node.op != "and":
+            return {"": self.constraint(node, text)}
+        first, second = node.args
+        limits_of_middle = Node(_MIRRORED[first.op], first.args[::-1]), second
+        return {_SIDES[side.op]: self.constraint(side, text) for side in limits_of_middle}
+
+    def constraint(self, node: Node, text: str) -> Constraint:
+        is_on_decisions = not varying_names(node, self.constants) and self.decided.intersection(names_in(node))
+        at_every_instant = not first_total(node) and not is_on_decisions
         if not at_every_instant:
             check_overall(node, self.constants)
         left, right = node.args
-        if not varying_names(left, self.constants) and not first_total(left):
+        if (
+            not varying_names(left, self.constants)
+            and not self.decided.intersection(names_in(left))
+            and not first_total(left)
+        ):
             return Constraint(right, _MIRRORED[node.op], left, at_every_instant, plain(text))
         return Constraint(left, node.op, right, at_every_instant, plain(text))

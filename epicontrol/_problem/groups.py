@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 
 from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError, unknown
-from epicontrol._problem.parser import Node, number, reference
+from epicontrol._problem.notation import product_hint
+from epicontrol._problem.parser import CALLS, Node, number, reference
 from epicontrol._text import plain
 
 Groups = Mapping[str, list[str]]
 Bindings = Mapping[str, str]
 
+_CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
 _KEY = re.compile(r"([^\[\]]*+)\[(.*)\]")
 
 
@@ -145,12 +147,18 @@ class Resolver:
             indices = [index for index, _ in node.value]
             combinations = itertools.product(*(self.groups[group] for _, group in node.value))
             return add([self._resolve(node.args[0], {**bindings, **dict(zip(indices, c))}) for c in combinations])
+        if node.op == "call" and (name := node.args[0].value[0]) not in self.shapes:
+            raise (
+                ProblemError(product_hint(name))
+                if name in _CONSTANTS
+                else unknown("function", name, [*CALLS, *self.shapes])
+            )
         return Node(node.op, tuple(self._resolve(arg, bindings) for arg in node.args), node.value)
 
     def _name(self, name: str, indices: tuple[str, ...], bindings: Bindings) -> Node:
         if name not in self.shapes:
-            if name in ("pi", "π") and not indices:
-                return number(math.pi)
+            if name in _CONSTANTS and not indices:
+                return number(_CONSTANTS[name])
             raise unknown("name", name, self.shapes)
         shape = self.shapes[name]
         if shape and not indices and name in self.flows:
@@ -158,7 +166,9 @@ class Resolver:
             return add([reference(element_name(name, labels)) for labels in every])
         if len(indices) != len(shape):
             raise ProblemError(
-                f"write '{name}' as {name}[{', '.join(shape)}]" if shape else f"'{name}' has no groups to index"
+                f"write '{name}' as {name}[{', '.join(shape)}]"
+                if shape
+                else f"'{name}' has no groups to index; {product_hint(name)}"
             )
         labels = tuple(self._label(index, group, bindings) for index, group in zip(indices, shape))
         return reference(element_name(name, labels))

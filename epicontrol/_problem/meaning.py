@@ -1,15 +1,18 @@
 """The rules that an entry must obey beyond its shape."""
 
 import graphlib
-import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError, located, unknown
 from epicontrol._problem import schema
 from epicontrol._problem.equations import Equations
 from epicontrol._problem.evaluate import to_number
+from epicontrol._problem.notation import key_hint, product_hint
 from epicontrol._problem.parser import TOTALS, Node, names_in, walk
+from epicontrol._problem.rewriting import dependents, substituted
+
+_ROUNDING = 5e-16  # of a sum's largest term
 
 
 def first_total(node: Node) -> Node | None:
@@ -31,13 +34,20 @@ def constant_names(parameters: Mapping[str, Node], definitions: Mapping[str, Nod
 def check_numbers(node: Node) -> Node:
     """Refuse a power of plain numbers that is not finite, wherever it stands."""
     for part in walk(node):
-        if part.op in ("number", "^", "exp") and all(inner.op not in ("name", "sum", *TOTALS) for inner in walk(part)):
+        if part.op in ("number", "^", "exp") and all(
+            inner.op not in ("name", "sum", "change", *TOTALS) for inner in walk(part)
+        ):
             to_number(part, {})
     return node
 
 
 def check_instant(node: Node) -> Node:
-    if total := first_total(node):
+    if (total := first_total(node)) and len(total.args) > 1:
+        name = names_in(total)[0]
+        raise ProblemError(
+            f"the value of '{name}' at one time belongs in objectives and constraints only; {product_hint(name)}"
+        )
+    if total:
         raise ProblemError(f"{total.op}() belongs in objectives and constraints only")
     return node
 
@@ -47,7 +57,7 @@ def check_overall(node: Node, constants: set[str]) -> Node:
     if varying := varying_names(node, constants):
         raise ProblemError(f"'{varying[0]}' varies in time; put it inside integral(), final() or peak()")
     if any(part.op in TOTALS and first_total(part.args[0]) for part in walk(node)):
-        raise ProblemError("integral(), final() and peak() cannot be nested")
+        raise ProblemError("integral(), final(), peak() and values at one time cannot be nested")
     return node
 
 
@@ -60,17 +70,24 @@ def in_order(entries: dict[str, Node], section: str) -> dict[str, Node]:
         raise ProblemError(f"{section}: circular definition, {cycle}") from None
 
 
-def check_control(values: dict[str, float], horizon: float) -> None:
-    low, high = values.get("min", -math.inf), values.get("max", math.inf)
-    if low > high:
-        raise ProblemError(f"min ({low:g}) is above max ({high:g})")
-    if "off" in values and not low <= values["off"] <= high:
-        raise ProblemError(f"off ({values['off']:g}) lies outside min and max")
-    if values.get("hold", 1) <= 0:
-        raise ProblemError("hold must be positive")
-    if values.get("start", 0) > values.get("stop", math.inf):
-        raise ProblemError("start is after stop")
-    limits.require_at_most(horizon / values.get("hold", horizon), limits.JUMPS, "held periods")
+def with_initial_values(states: dict[str, Node]) -> dict[str, Node]:
+    """Each initial value in terms of parameters alone."""
+    written, sizes = dict[str, Node](), dict[str, int]()
+    for name, node in in_order(states, "states").items():
+        sizes[name] = sum(sizes.get(used, 1) for used in names_in(node))
+        limits.require_at_most(sizes[name], limits.EXPRESSION_LENGTH, f"terms in the initial value of {name}")
+        written[name] = substituted(node, written)
+    limits.require_at_most(sum(sizes.values()), limits.OPERATIONS, "operations")
+    return {name: written[name] for name in states}
+
+
+def check_rounding(equations: Equations, trees: Iterable[Node]) -> None:
+    """A rounded state would jump at times that no schedule can know."""
+    if rounded := [part for tree in trees for part in walk(tree) if part.op in ("floor", "ceil", "%")]:
+        varying = dependents([*equations.states, *equations.controls], equations.definitions)
+        for part in rounded:
+            if found := [name for name in names_in(part) if name in varying]:
+                raise ProblemError(f"{part.op} applies to time and parameters, not to '{found[0]}'")
 
 
 def check_series(series: schema.Series, horizon: float) -> schema.Series:
@@ -93,9 +110,17 @@ def check_states(equations: Equations) -> None:
         raise ProblemError("the states have no dynamics; add [flows] or [derivatives]")
     for name in equations.derivatives:
         if name not in equations.states:
-            raise ProblemError(f"derivatives.{name}: {unknown('state', name, equations.states)}")
+            raise ProblemError(f"derivatives.{name}: {unknown('state', name, equations.states)}{key_hint(name)}")
     compartments = {name for part in equations.transfers for name in (part.source, part.target)}
     for name, node in equations.states.items():
         with located(f"states.{name}"):
-            if (value := to_number(node, equations.values)) < 0 and name in compartments:
+            if (value := to_number(node, equations.values)) < -rounding_of(
+                node, equations.values
+            ) and name in compartments:
                 raise ProblemError(f"a compartment cannot start negative ({value:g})")
+
+
+def rounding_of(node: Node, parameters: Mapping[str, float]) -> float:
+    """How far from zero rounding may leave an initial value such as 1 - 0.9 - 0.1."""
+    is_sum = node.op == "chain" and node.value[0] in "+-"
+    return _ROUNDING * max(abs(to_number(term, parameters)) for term in node.args) if is_sum else 0.0

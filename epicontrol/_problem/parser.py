@@ -11,20 +11,24 @@ from typing import Any, NamedTuple
 
 from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError, unknown
+from epicontrol._problem.notation import hint, product_hint
 from epicontrol._text import plain
 
 FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "abs")
 TOTALS = ("integral", "final", "peak")
 COMPARISONS = ("<=", ">=", "==", "<", ">")
-_CALLS = (*FUNCTIONS, "min", "max", "sum", *TOTALS)
+CALLS = (*FUNCTIONS, "ln", "floor", "ceil", "min", "max", "sum", "change", *TOTALS)
 _TOKEN = re.compile(
     r"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"""
-    r"""|(?P<label>"[^"]*"|'[^']*')|(?P<sign>\*\*|<=|>=|==|[-+*/^()\[\],<>])|(?P<other>\S))"""
+    r"""|(?P<label>"[^"]*"|'[^']*')|(?P<sign>\*\*|<=|>=|==|[-+*/%^()\[\],<>])|(?P<other>\S))"""
 )
 
 
 class Node(NamedTuple):
-    """One operation. `value` holds a number, a name with its indices, or the signs of a chain."""
+    """One operation. `value` holds a number, a name with its indices, or the signs of a chain.
+
+    A "final" may have a time as its second argument, and a "delay" has its lag there.
+    """
 
     op: str
     args: tuple["Node", ...] = ()
@@ -61,21 +65,26 @@ def names_in(node: Node, skip: tuple[str, ...] = ()) -> list[str]:
 
 def parse(source: str | float) -> Node:
     """The tree of a number or an expression."""
-    return _parse(source, False) if isinstance(source, str) else number(source)
+    return _parse(source, "expression") if isinstance(source, str) else number(source)
 
 
 def parse_relation(source: str) -> Node:
-    """The tree of `a <= b`, `a >= b` or `a == b`."""
-    return _parse(source, True)
+    """The tree of `a <= b`, `a >= b` or `a == b`; for `a <= x <= b`, the "and" of two."""
+    return _parse(source, "relation")
+
+
+def parse_condition(source: str) -> Node:
+    """The tree of what may follow `if`."""
+    return _parse(source, "condition")
 
 
 @lru_cache(maxsize=4096)
-def _parse(source: str, relation: bool) -> Node:
+def _parse(source: str, rule: str) -> Node:
     limits.require_at_most(len(source), limits.EXPRESSION_LENGTH, "characters in one expression")
     parser = _Parser(plain(source))
-    node = parser.relation() if relation else parser.expression()
+    node: Node = getattr(parser, rule)()
     if parser.next.kind != "end":
-        raise parser.error("an operator" + (" (write products with *)" * (parser.next.kind != "sign")))
+        raise parser.error("an operator")
     return node
 
 
@@ -114,11 +123,17 @@ class _Parser:
     def error(self, wanted: str) -> ProblemError:
         found = f"'{self.next.text[:30]}'" if self.next.text else "the end"
         excerpt = self.source[max(self.next.position - 40, 0) : self.next.position + 40]
-        return ProblemError(f'expected {wanted} but found {found} at character {self.next.position + 1} of "{excerpt}"')
+        message = f'expected {wanted} but found {found} at character {self.next.position + 1} of "{excerpt}"'
+        starts_factor = self.next.kind in ("name", "number") or self.next.text == "("
+        advice = hint(self.source, self.next.text, starts_factor and wanted in ("an operator", "')'"))
+        return ProblemError(f"{message}; {advice}" if advice else message)
 
-    def nested(self, rule: Callable[[], Node]) -> Node:
+    def deeper(self) -> None:
         self.depth += 1
         limits.require_at_most(self.depth, limits.EXPRESSION_DEPTH, "levels of nesting")
+
+    def nested(self, rule: Callable[[], Node]) -> Node:
+        self.deeper()
         node = rule()
         self.depth -= 1
         return node
@@ -129,9 +144,13 @@ class _Parser:
         if not op:
             raise self.error("<=, >= or ==")
         right = self.expression()
-        if self.next.text in COMPARISONS:
-            raise ProblemError("a constraint holds one relation; write two constraints")
-        return Node(op, (left, right))
+        if self.next.text not in COMPARISONS:
+            return Node(op, (left, right))
+        if op != "==" and self.take(op):
+            both = Node("and", (Node(op, (left, right)), Node(op, (right, self.expression()))))
+            if self.next.text not in COMPARISONS:
+                return both
+        raise ProblemError("a constraint is one relation, or a <= x <= b; write two constraints")
 
     def expression(self) -> Node:
         value = self.addition()
@@ -171,15 +190,23 @@ class _Parser:
         for at in range(self.at, len(self.tokens) - 1):
             depth += (self.tokens[at].text == "(") - (self.tokens[at].text == ")")
             if depth <= 0:
-                return at > self.at and self.tokens[at + 1].text in ("and", "or", "else", ")")
+                return at > self.at and self.tokens[at + 1].text in ("and", "or", "else", ")", "")
         return False
 
     def addition(self) -> Node:
-        return self.chain(("+", "-"), lambda: self.chain(("*", "/"), self.signed))
+        return self.chain(("+", "-"), self.product)
 
-    def chain(self, signs: tuple[str, str], rule: Callable[[], Node]) -> Node:
+    def product(self) -> Node:
+        node, depth = self.chain(("*", "/"), self.signed), self.depth
+        while self.take("%"):
+            self.deeper()
+            node = self.chain(("*", "/"), self.signed, Node("%", (node, self.signed())))
+        self.depth = depth
+        return node
+
+    def chain(self, signs: tuple[str, str], rule: Callable[[], Node], first: Node | None = None) -> Node:
         # One flat node, so that a long sum is not a deep tree.
-        args, ops = [rule()], []
+        args, ops = [first or rule()], []
         while op := self.take(*signs):
             ops.append(op)
             args.append(rule())
@@ -200,9 +227,22 @@ class _Parser:
         token = self.word("a number, a name or '('", "number", "name")
         if token.kind == "number":
             return number(float(token.text))
-        if self.take("("):
+        if token.text in CALLS and self.take("("):
             return self.nested(lambda: self.call(token.text))
-        return reference(token.text, *(self.indices() if self.take("[") else ()))
+        name = reference(token.text, *(self.indices() if self.take("[") else ()))
+        return self.nested(lambda: self.with_time(name)) if self.next.text == "(" else name
+
+    def with_time(self, name: Node) -> Node:
+        """`I(t - 3)`. After a space, the bracket is far more likely a factor."""
+        before, word = self.tokens[self.at - 1], name.value[0]
+        if self.next.position > before.position + len(before.text) and self.tokens[self.at + 1].text != "t":
+            raise ProblemError(f"'{word} (' lacks an operator; {hint(self.source, '', False) or product_hint(word)}")
+        self.expect("(")
+        time = None if self.next.kind == "label" else self.expression()
+        if time is None or self.next.text == ",":
+            raise unknown("function", word, CALLS)
+        self.expect(")")
+        return Node("call", (name, time))
 
     def indices(self) -> list[str]:
         indices: list[str] = []
@@ -210,12 +250,10 @@ class _Parser:
             token = self.word('a group, an index or a "label"', "name", "label", "number")
             indices.append(f'"{token.text[1:-1]}"' if token.kind == "label" else token.text)
         if not self.take("]"):
-            raise self.error("']' (put a label such as \"0-4\" in quotes)")
+            raise self.error("']' (put a label such as \"0-4\" in quotes; group with round brackets)")
         return indices
 
     def call(self, function: str) -> Node:
-        if function not in _CALLS:
-            raise (unknown("function", function, _CALLS) if function != "ln" else unknown("function", "ln", ["log"]))
         args = [self.expression()]
         if function == "sum":
             return self.summation(args[0])
@@ -225,7 +263,7 @@ class _Parser:
         if (len(args) > 1) != (function in ("min", "max")):
             wanted = "two or more arguments" if function in ("min", "max") else "one argument"
             raise ProblemError(f"{function}() takes {wanted}")
-        return Node(function, tuple(args))
+        return Node("log" if function == "ln" else function, tuple(args))
 
     def summation(self, body: Node) -> Node:
         loops: list[tuple[str, str]] = []

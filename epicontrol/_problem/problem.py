@@ -43,15 +43,21 @@ class Problem:
     parameters : mapping, optional
         Numbers, or expressions of other parameters. A grouped one also takes a list, an array, a table by label
         (a mapping, Series or DataFrame) or ``{"file": ...}``.
+    decisions : mapping, optional
+        Numbers that `solve` chooses once, each with "min" and "max", and optionally "off" (its value in a plain
+        simulation, "min" by default) and "label". They may stand wherever a parameter may.
     series : mapping, optional
         Inputs that vary in time, each ``{"times": ..., "values": ...}`` or ``{"file": ..., "column": ...}``, with
         "interpolation" "linear" (the default) or "step". The times must cover the horizon.
     states : mapping
-        Initial values, in the forms of `parameters`.
+        Initial values, in the forms of `parameters`. One may use others, as in ``"N - S - I"``.
+    history : mapping, optional
+        For delays: a state or control before t = 0, as an expression of ``t``. By default its initial value, or "off".
     controls : mapping, optional
         For each, a mapping with any of "min", "max", "off" (the value with no intervention: "min" by default, or 0
         without one), "hold" (the length of periods of constant value), "start" and "stop" (outside which it is
-        off), and "label".
+        off), and "label". Also "levels" (its only values), with "dwell" (the least time at one) and "max_changes";
+        and "rise" and "fall" (the greatest change per time unit), with "initial" (the value in force before).
     definitions : mapping, optional
         Named expressions, in any order.
     flows : mapping, optional
@@ -59,11 +65,14 @@ class Problem:
         or "flux" (heads per time unit).
     derivatives : mapping, optional
         Expressions by state, added to what the flows give.
+    events : mapping, optional
+        For each, "set" (new values by state) and one of "at" (a time or a list), "every" (a period) and "when" (a
+        condition that turns true). The last two take "start" and "stop".
     minimize, maximize : mapping, optional
         Named terms such as ``"integral(u^2)"``, which are summed. Give at most one of the two.
     constraints : mapping, optional
-        Named relations with ``<=``, ``>=`` or ``==``. One without ``integral``, ``final`` or ``peak`` holds at every
-        instant.
+        Named relations with ``<=``, ``>=`` or ``==``, or ``a <= x <= b``. One without ``integral``, ``final``,
+        ``peak`` or a value at one time holds at every instant.
     scenarios : mapping, optional
         Named mappings of parameter values.
     strategies : mapping, optional
@@ -113,12 +122,15 @@ class Problem:
         infected: Iterable[str] | str | None = None,
         groups: Mapping[str, Iterable[str | int]] | None = None,
         parameters: Mapping[str, Any] | None = None,
+        decisions: Mapping[str, Mapping[str, Any]] | None = None,
         series: Mapping[str, Mapping[str, Any]] | None = None,
         states: Mapping[str, Any] | None = None,
+        history: Mapping[str, Any] | None = None,
         controls: Mapping[str, Mapping[str, Any]] | None = None,
         definitions: Mapping[str, float | str] | None = None,
         flows: Mapping[str, Mapping[str, Any]] | None = None,
         derivatives: Mapping[str, float | str] | None = None,
+        events: Mapping[str, Mapping[str, Any]] | None = None,
         minimize: Mapping[str, float | str] | None = None,
         maximize: Mapping[str, float | str] | None = None,
         constraints: Mapping[str, str] | None = None,
@@ -175,9 +187,9 @@ class Problem:
         """
         import pandas as pd
 
-        values = self._contents.equations.values
+        values, decisions = self._contents.equations.values, self._contents.equations.decisions
         order = {base_name(plain(key)).strip(): place for place, key in enumerate(self.parameters)}
-        names = sorted(values, key=lambda name: order[base_name(name)])
+        names = sorted((name for name in values if name not in decisions), key=lambda name: order[base_name(name)])
         return pd.Series([values[name] for name in names], index=names, name="value", dtype=float)
 
     def replace(self, **keys: Any) -> "Problem":
@@ -249,12 +261,14 @@ class Problem:
         return self.with_parameters(**scenarios[name])
 
     def with_controls(self, *names: str) -> "Problem":
-        """A copy in which only these controls may be used; the others stay off.
+        """A copy in which only these controls and decisions may be used; the others stay off.
+
+        A starting value that an equality constraint settles, as in a periodic state, stays free.
 
         Parameters
         ----------
         *names : str
-            The controls to keep. A grouped control goes by its name without brackets.
+            Those to keep. A grouped one goes by its name without brackets.
 
         Returns
         -------
@@ -264,9 +278,9 @@ class Problem:
         Raises
         ------
         ProblemError
-            If a name is no control.
+            If a name is no control or decision.
         """
-        return _holding(self._contents.changed({"controls": self._contents.only_controls(names)}))
+        return _holding(self._contents.changed(self._contents.only_using(names)))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a problem file that stands alone: tables read from other files are written into it.

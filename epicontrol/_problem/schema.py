@@ -30,6 +30,8 @@ Bound = Annotated[Any, PlainValidator(_check_bound)]
 _FIRST_FAULT = Field(fail_fast=True)
 Texts = Annotated[list[str], _FIRST_FAULT]
 Names = Annotated[Texts, BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
+Quantities = Annotated[list[Quantity], _FIRST_FAULT]
+Times = Annotated[Quantities, BeforeValidator(lambda value: value if isinstance(value, list) else [value])]
 Numbers = Annotated[list[Annotated[float, Field(allow_inf_nan=False)]], _FIRST_FAULT]
 
 
@@ -49,7 +51,29 @@ class Control(_Table):
     hold: Quantity = None
     start: Quantity = None
     stop: Quantity = None
+    levels: Quantities | None = None
+    dwell: Quantity = None
+    max_changes: Quantity = None
+    rise: Quantity = None
+    fall: Quantity = None
+    initial: Quantity = None
     label: str = ""
+
+
+class Decision(_Table):
+    min: Quantity
+    max: Quantity
+    off: Quantity = None
+    label: str = ""
+
+
+class Event(_Table):
+    at: Times | None = None
+    every: Quantity = None
+    when: str | None = None
+    start: Quantity = None
+    stop: Quantity = None
+    set: dict[str, Quantity]
 
 
 class Flow(_Table):
@@ -97,12 +121,15 @@ class Schema(_Table):
     infected: Names = []
     groups: dict[str, Texts] = {}
     parameters: dict[str, Any] = {}
+    decisions: dict[str, Decision] = {}
     series: dict[str, Series] = {}
     states: dict[str, Any]
+    history: dict[str, Any] = {}
     controls: dict[str, Control] = {}
     definitions: dict[str, Quantity] = {}
     flows: dict[str, Flow] = {}
     derivatives: dict[str, Quantity] = {}
+    events: dict[str, Event] = {}
     minimize: dict[str, Quantity] = {}
     maximize: dict[str, Quantity] = {}
     constraints: dict[str, str] = {}
@@ -113,6 +140,8 @@ class Schema(_Table):
 _INNER: Mapping[object, type[_Table]] = {
     "horizon": Horizon,
     "controls": Control,
+    "decisions": Decision,
+    "events": Event,
     "flows": Flow,
     "series": Series,
     "strategies": Strategies,

@@ -12,7 +12,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from epicontrol._analysis.reproduction_number import r0
-from epicontrol._control.verification.solution import Solution
+from epicontrol._control.solution import Solution
 from epicontrol._errors import ProblemError
 from epicontrol._export import as_cells
 from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem, toml_of

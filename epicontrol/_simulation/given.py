@@ -13,6 +13,8 @@ from epicontrol._errors import ProblemError, located, unknown
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array
 from epicontrol._model.schedule import merged, midpoints
+from epicontrol._problem.equations import Equations
+from epicontrol._problem.evaluate import to_number
 from epicontrol._problem.expand import resolve_alone
 from epicontrol._problem.groups import base_name
 from epicontrol._problem.parser import names_in
@@ -50,14 +52,34 @@ def by_control(model: Model, controls: Any) -> dict[int, Any]:
     """What is given for each control, by its place. A grouped control's name stands for all its elements."""
     if not hasattr(controls, "items"):
         raise ProblemError(f"controls: expected a mapping such as {{'u': 0.1}}, or a Solution, not {controls!r:.60}")
-    given: dict[int, Any] = {}
+    found = _by_name([*model.controls, *model.equations.decisions], controls)
+    return {place: found[name] for place, name in enumerate(model.controls) if name in found}
+
+
+def given_decisions(equations: Equations, controls: Any) -> dict[str, float]:
+    """The decisions among `controls`, checked."""
+    if not equations.decisions or not hasattr(controls, "items"):
+        return {}
+    given = _by_name([*equations.controls, *equations.decisions], controls)
+    found = {name: given[name] for name in equations.decisions if name in given}
+    for name, value in found.items():
+        if not isinstance(value, numbers.Real):
+            raise ProblemError(f"decision '{name}': expected one number, not {value!r:.40}")
+        low, high = (to_number(bound, equations.values) for bound in equations.decisions[name][:2])
+        if not low - _BOUND_ROUNDING * abs(low) <= float(value) <= high + _BOUND_ROUNDING * abs(high):
+            raise ProblemError(f"decision '{name}': {value:g} lies outside its bounds, {low:g} to {high:g}")
+    return {name: float(value) for name, value in found.items()}
+
+
+def _by_name(names: list[str], controls: Any) -> dict[str, Any]:
+    given: dict[str, Any] = {}
     for name, value in sorted(controls.items(), key=lambda item: "[" in str(item[0])):
         wanted = plain(str(name)).replace('"', "").replace(", ", ",")
-        places = [place for place, own in enumerate(model.controls) if wanted in (own, base_name(own))]
-        if not places:
-            raise unknown("control", name, model.controls)
-        is_list = isinstance(value, list | tuple | np.ndarray) and np.shape(value) == (len(places),)
-        given.update(zip(places, value if is_list else [value] * len(places)))
+        meant = [own for own in names if wanted in (own, base_name(own))]
+        if not meant:
+            raise unknown("control", name, names)
+        is_list = isinstance(value, list | tuple | np.ndarray) and np.shape(value) == (len(meant),)
+        given.update(zip(meant, value if is_list else [value] * len(meant)))
     return given
 
 
@@ -131,8 +153,10 @@ def _from_expression(model: Model, text: str, end: float) -> _Curve:
             raise ProblemError(f"only t, parameters and series may appear here, not '{name}'")
     # As the derivative of a lone state, the expression gets its jumps found like any other.
     state = model.states[0]
-    empty: dict[str, Any] = {key: {} for key in ("definitions", "terms", "constraints", "controls")}
+    empty: dict[str, Any] = {key: {} for key in ("definitions", "terms", "constraints", "controls", "events")}
     alone = Model(dataclasses.replace(equations, derivatives={state: node}, transfers=[], reported=[], **empty))
+    if alone.lags:
+        raise ProblemError("a delay cannot appear here")
     function = alone.compile(alone.derivatives)
     return _approximated(
         lambda times: function(times[:, None], 0.0, 0.0, alone.schedule.constants(times))[0][:, 0],

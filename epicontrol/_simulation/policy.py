@@ -1,6 +1,7 @@
-"""A policy: every control as a piecewise polynomial of time, kept within bounds."""
+"""A policy: every control as a piecewise polynomial of time, kept within bounds, and the value of each decision."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ class Policy:
     coefficients: Array
     lower: Array
     upper: Array
+    decisions: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
     def constant(cls, model: Model, values: Array, end: float) -> "Policy":
@@ -56,13 +58,15 @@ class Policy:
         bounds = {
             key: [v if np.isfinite(v) else None for v in getattr(self, key).tolist()] for key in ("lower", "upper")
         }
-        return {"edges": self.edges.tolist(), "coefficients": self.coefficients.tolist(), **bounds}
+        decisions = {"decisions": dict(self.decisions)} if self.decisions else {}
+        return {"edges": self.edges.tolist(), "coefficients": self.coefficients.tolist(), **bounds, **decisions}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Policy":
         lower = np.array([-np.inf if value is None else value for value in record["lower"]], float)
         upper = np.array([np.inf if value is None else value for value in record["upper"]], float)
-        return cls(np.array(record["edges"], float), np.array(record["coefficients"], float), lower, upper)
+        edges, coefficients = (np.array(record[key], float) for key in ("edges", "coefficients"))
+        return cls(edges, coefficients, lower, upper, dict(record.get("decisions", {})))
 
 
 def piece_at(edges: Array, times: Array) -> Array:

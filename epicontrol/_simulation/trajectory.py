@@ -12,16 +12,18 @@ import numpy as np
 import pandas as pd
 
 from epicontrol import _limits as limits
-from epicontrol._errors import EpicontrolWarning, ModelError, ProblemError, located
+from epicontrol._errors import EpicontrolWarning, ModelError, ProblemError, located, unknown
 from epicontrol._folder.saving import staged
 from epicontrol._model.model import Model
 from epicontrol._model.off import misplaced_offs
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.digest import digest
+from epicontrol._problem.equations import Equations
 from epicontrol._problem.expand import resolve_alone
 from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
+from epicontrol._problem.rewriting import decided, decision_values
 from epicontrol._simulation import record
-from epicontrol._simulation.given import by_control, policy_from
+from epicontrol._simulation.given import by_control, given_decisions, policy_from
 from epicontrol._simulation.integrator import Integrator
 from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.replay import bound_violations, replayed
@@ -63,7 +65,11 @@ class Trajectory:
     final_time : float
         The time at which the run ends.
     states, controls : pandas.DataFrame
-        By time, on a grid of 1,000 to 2,500 times, with a row just before and at each jump of a control.
+        By time, on a grid of 1,000 to 2,500 times, with a row just before and at each jump of a control, and each event.
+    decisions : pandas.Series
+        The value of each decision, by name.
+    events : pandas.DataFrame
+        A row for each event that fired, in order: its ``time``, and its name as ``event``.
 
     Examples
     --------
@@ -88,7 +94,35 @@ class Trajectory:
 
     @cached_property
     def _run(self) -> Run:
-        return Run(Integrator(Model(equations_of(self.problem))), self._policy)
+        return Run(Integrator(Model(self._equations)), self._policy)
+
+    @property
+    def _equations(self) -> Equations:
+        return decided(equations_of(self.problem), self._policy.decisions)
+
+    @property
+    def decisions(self) -> pd.Series:
+        """The value of each decision.
+
+        Returns
+        -------
+        pandas.Series
+            By name, with each element of a grouped one. It is empty if the problem has none.
+        """
+        return pd.Series(decision_values(self._equations), name="value", dtype=float).rename_axis("decision")
+
+    @property
+    def events(self) -> pd.DataFrame:
+        """What fired, and when.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each firing, in order, with the columns ``time`` and ``event``.
+        """
+        names = self._run.model.impulses.names
+        rows = [(each.time, names[event]) for each in self._run.events.fired for event in np.flatnonzero(each.flags)]
+        return pd.DataFrame(rows, columns=["time", "event"]).astype({"time": float, "event": str})
 
     def __getstate__(self) -> dict[str, Any]:
         # CasADi symbols do not pickle; the run is repeated when it is next needed.
@@ -104,6 +138,7 @@ class Trajectory:
         regular = np.round(np.arange(0, end, step), 3 - math.floor(math.log10(decade)))
         spans = np.ptp(self._run.samples.u, axis=0)
         jumps = policy.edges[1:-1][(np.abs(policy.jumps()) > _VISIBLE_JUMP * spans + _TINY).any(axis=1)]
+        jumps = np.union1d(jumps, [firing.time for firing in self._run.events.fired if firing.time > 0])
         taken, gap = np.append(jumps[:_MOST_JUMPS_CLEARED], end), _BEFORE_JUMP * end
         regular = regular[np.abs(regular[:, None] - taken).min(axis=1) > 2 * gap]
         return pd.Index(np.unique(np.concatenate([[0, end], regular, jumps, jumps - gap]).clip(0)), name="time")
@@ -188,7 +223,7 @@ class Trajectory:
         ProblemError
             If the expression is invalid, or has a state or a control outside ``integral``, ``final`` and ``peak``.
         """
-        equations = equations_of(self.problem)
+        equations = self._equations
         with located(f'"{expression}"'):
             terms = {"value": resolve_alone(equations, expression, overall=True)}
         model = Model(dataclasses.replace(equations, terms=terms, constraints={}))
@@ -222,7 +257,8 @@ class Trajectory:
         from epicontrol._drawing.runs import draw_runs
 
         runs = {self._label: self}
-        if baseline and (self._run.samples.u != self._run.model.off).any():
+        is_decided = decision_values(self._equations) != decision_values(equations_of(self.problem))
+        if baseline and (is_decided or (self._run.samples.u != self._run.model.off).any()):
             runs |= uncontrolled(self.problem, self.final_time)
         return draw_runs(self.problem, {label: run.at(self._grid) for label, run in runs.items()}, states, figure)
 
@@ -251,10 +287,14 @@ class Trajectory:
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         terms = pd.Series(self.terms, name="value", dtype=float).rename_axis("term").to_frame()
-        return {"states": self.states, "controls": self.controls, "terms": terms}
+        tables = {"states": self.states, "controls": self.controls, "terms": terms}
+        further = {"decisions": self.decisions.to_frame(), "events": self.events.set_index("time")}
+        return tables | {name: table for name, table in further.items() if getattr(self.problem, name)}
 
     def _summary(self) -> dict[str, Any]:
-        return {"cost": self.cost, "terms": self.terms, "final_time": self.final_time}
+        further = {"decisions": self.decisions.to_dict(), "events": self.events.to_dict("records")}
+        summary = {"cost": self.cost, "terms": self.terms, "final_time": self.final_time}
+        return summary | {name: found for name, found in further.items() if getattr(self.problem, name)}
 
     def _record(self) -> dict[str, Any]:
         identity = {"kind": "trajectory", "problem_digest": digest(self.problem)}
@@ -262,6 +302,8 @@ class Trajectory:
 
     def _overview(self) -> pd.DataFrame:
         rows = [("cost", self.cost), *((f"term: {name}", value) for name, value in self.terms.items())]
+        rows += [(f"decision: {name}", value) for name, value in self.decisions.items()]
+        rows += [(f"firings: {name}", count) for name, count in self.events["event"].value_counts(sort=False).items()]
         return pd.DataFrame([*rows, ("final time", self.final_time)], columns=["quantity", "value"])
 
     def __repr__(self) -> str:
@@ -305,9 +347,10 @@ def simulate(problem: Problem, controls: Any = None, *, final_time: float | None
         - a function of time. It is scanned at 8,000 points for jumps; write a shorter pulse as an expression.
 
         These are off outside the control's ``start`` and ``stop``. A grouped control's name stands for all its
-        elements, and also takes a list with an entry for each; ``"u[65+]"`` is one element.
+        elements, and also takes a list with an entry for each; ``"u[65+]"`` is one element. A decision takes a
+        number, and is otherwise at its ``off``.
 
-        A `Solution`, or any other `Trajectory`, has its policy replayed, also in another problem.
+        A `Solution`, or any other `Trajectory`, has its policy and its decisions replayed, also in another problem.
     final_time : float, optional
         When to stop, at most the horizon. By default the run lasts to the horizon; with a free one to its ``max``,
         or to the end of a replayed policy.
@@ -341,7 +384,7 @@ def simulate(problem: Problem, controls: Any = None, *, final_time: float | None
     """
     require_problem(problem)
     with located(origin_of(problem)):
-        model = Model(equations_of(problem))
+        model = Model(with_decisions(equations_of(problem), controls))
         trajectory = simulated(problem, model, policy_for(model, controls, final_time))
     if not isinstance(controls, Trajectory):
         for message in misplaced_offs(model, by_control(model, {} if controls is None else controls)):
@@ -359,6 +402,15 @@ def simulated(problem: Problem, model: Model, policy: Policy) -> Trajectory:
     return trajectory
 
 
+def with_decisions(equations: Equations, controls: Any) -> Equations:
+    """With the decisions that `controls` give. A model that is to follow `controls` is made from these."""
+    if isinstance(controls, Trajectory):
+        controls = policy_of(controls).decisions
+        if missing := [name for name in controls if name not in equations.decisions]:
+            raise unknown("decision", missing[0], equations.decisions)
+    return decided(equations, given_decisions(equations, controls))
+
+
 def policy_for(model: Model, controls: Any, final_time: float | None = None) -> Policy:
     """The policy that `controls` stand for, which must keep the model's bounds and windows."""
     policy = policy_as_given(model, controls, final_time)
@@ -373,14 +425,18 @@ def policy_as_given(model: Model, controls: Any, final_time: float | None = None
     if not 0 < end <= model.schedule.horizon:
         raise ProblemError(f"final_time must lie between 0 and the horizon, {model.schedule.horizon:g}")
     if isinstance(controls, Trajectory):
-        return replayed(model, policy_of(controls), list(equations_of(controls.problem).controls), final_time)
-    return policy_from(model, {} if controls is None else controls, end)
+        policy = replayed(model, policy_of(controls), list(equations_of(controls.problem).controls), final_time)
+    else:
+        policy = policy_from(model, {} if controls is None else controls, end)
+    return dataclasses.replace(policy, decisions=decision_values(model.equations))
 
 
 def uncontrolled(problem: Problem, end: float) -> dict[str, Trajectory]:
     """The run with no control under its label, or nothing if the model breaks down without control."""
     try:
         model = Model(equations_of(problem))
+        if end > model.schedule.horizon:  # a decision has lengthened it
+            return {}
         return {NO_CONTROL: simulated(problem, model, policy_for(model, None, end))}
     except ModelError:
         return {}

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from epicontrol._control.settings import make_settings
+from epicontrol._control.solution import Solution
 from epicontrol._control.solve import solve_quietly
-from epicontrol._control.verification.solution import Solution
 from epicontrol._folder.names import scenario_folders
 from epicontrol._problem.problem import Problem, require_problem
 from epicontrol._simulation.trajectory import NO_CONTROL, Trajectory, times_of, uncontrolled

@@ -13,7 +13,7 @@ from epicontrol._model.model import Model
 from epicontrol._problem.groups import base_name
 from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
 from epicontrol._simulation.replay import bound_violations
-from epicontrol._simulation.trajectory import Trajectory, policy_as_given, run_of, simulated
+from epicontrol._simulation.trajectory import Trajectory, policy_as_given, run_of, simulated, with_decisions
 from epicontrol._simulation.violations import own_sizes, violations
 from epicontrol._tables.cells import readings
 from epicontrol._tables.reader import read_table
@@ -151,7 +151,7 @@ def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
 def _simulated(problem: Problem, controls: Any) -> Trajectory:
     """A sample whose bounds or windows a solved policy breaks is a finding, not an error."""
     with located(origin_of(problem)):
-        model = Model(equations_of(problem))
+        model = Model(with_decisions(equations_of(problem), controls))
         return simulated(problem, model, policy_as_given(model, controls))
 
 

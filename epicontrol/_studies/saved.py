@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from epicontrol._control.verification.check import Check
-from epicontrol._control.verification.solution import restored_solution
+from epicontrol._control.solution import restored_solution
+from epicontrol._control.verification.check import check_from
 from epicontrol._errors import ProblemError, located
 from epicontrol._folder.saving import recover
 from epicontrol._problem.digest import digest
@@ -88,5 +88,5 @@ def _restored(problem: Problem, content: dict[str, Any]) -> Trajectory:
         return restored_solution(problem, policy, content)
     if content["kind"] == "robust":
         samples = pd.DataFrame(content["samples"]).rename_axis("sample")
-        return RobustSolution(problem, policy, samples, content["objective"], Check(**content["check"]))
+        return RobustSolution(problem, policy, samples, content["objective"], check_from(content["check"]))
     return Trajectory(problem, policy)

@@ -54,7 +54,11 @@ def _as_corner(node: Node, varying: set[str], parameters: dict[str, float]) -> N
     """The condition as it is, unless putting one side of its test for the other makes its branches equal."""
     test, if_true, if_false = node.args
     parts = list(walk(node))
-    if test.op not in ("<", "<=", ">", ">=") or len(parts) > _MOST_NODES or any(part.op in TOTALS for part in parts):
+    if (
+        test.op not in ("<", "<=", ">", ">=")
+        or len(parts) > _MOST_NODES
+        or any(part.op in (*TOTALS, "delay") for part in parts)
+    ):
         return node
     for (x, c), is_above in ((test.args, ">" in test.op), (test.args[::-1], "<" in test.op)):
         on_border = _substituted(if_false, x, c), _substituted(if_true, x, c)

@@ -115,6 +115,17 @@ class Coordinates:
             values[..., members[:1]] = np.log(total)
         return values
 
+    def after(self, states: ca.SX, is_changed: Array) -> ca.SX:
+        """The coordinates once some of the states have jumped to these expressions."""
+        scaled, found = states / ca.DM(self.sizes), ca.SX(self.symbols)
+        found[np.flatnonzero(is_changed).tolist(), 0] = scaled[np.flatnonzero(is_changed).tolist(), 0]
+        for members, weights, offset in self.chains:
+            if is_changed[members].any():
+                own = scaled[members.tolist()]
+                total = ca.fmax(ca.dot(ca.DM(weights), own) + offset, _FLOOR)
+                found[members.tolist()] = column([ca.log(total), own[1:, 0] / total])
+        return found
+
     def rates(self, state_rates: ca.SX, horizon: float) -> ca.SX:
         rates = state_rates / ca.DM(self.sizes)
         for members, weights, _ in self.chains:

@@ -7,12 +7,13 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
+from epicontrol import _limits as limits
 from epicontrol._control.preparation.conditions import with_corners
 from epicontrol._control.preparation.levers import followers
 from epicontrol._control.preparation.slacks import unused_name, with_slacks
 from epicontrol._errors import ProblemError
 from epicontrol._model.model import Model
-from epicontrol._model.pointwise import Array
+from epicontrol._model.pointwise import Array, column, used_by
 from epicontrol._model.schedule import midpoints
 from epicontrol._problem.equations import Constraint, Equations, Role
 from epicontrol._problem.parser import number, reference
@@ -27,6 +28,7 @@ def reformulated(equations: Equations, relaxed: bool = False) -> Model:
     """
     model = Model(with_slacks(with_corners(equations), in_dynamics=relaxed))
     _require_sound_peaks(model)
+    _require_sound_instants(model)
     positive = _positive_without_slacks(model)
     model = _kept_nonnegative(model, positive)
     model.positive = positive
@@ -45,6 +47,8 @@ def as_solved(equations: Equations, controls: int, limits: int) -> Model:
                 if (guarded := _kept_nonnegative(model, positive)).path_and_peaks.numel() == limits:
                     guarded.positive = positive
                     return guarded
+    if len((plain := Model(equations)).controls) == controls and plain.path_and_peaks.numel() == limits:
+        return plain  # a search over simulations needs neither slacks nor guards
     raise ProblemError("the saved multipliers do not fit the problem; solve it again")
 
 
@@ -74,6 +78,20 @@ def _require_sound_peaks(model: Model) -> None:
     for entry, slope, equal in zip(entries, slopes, [False] * model.objectives.numel() + list(model.overall.equal)):
         if (slope < 0).any() or equal and slope.any():
             raise ProblemError(f"{entry}: a peak can be pushed down or capped, but not pushed up or fixed")
+
+
+def _require_sound_instants(model: Model) -> None:
+    """A control that is not held can take any value at one instant, at no cost."""
+    schedule, is_timed = model.schedule, np.isfinite(model.schedule.final_times)
+    is_read = used_by(column([model.impulses.after, model.finals[np.flatnonzero(is_timed).tolist(), 0]]), model.u)
+    for name, window, is_free in zip(model.controls, schedule.windows, is_read & (model.lower < model.upper)):
+        if is_free and not window.hold:
+            raise ProblemError(
+                f"controls.{name}: an event or a value at one time reads it at a single instant, so it needs a `hold`, "
+                "such as the time between the events; or use [decisions]"
+            )
+    if (schedule.final_times[is_timed] > schedule.earliest_end * (1 + limits.TIME_ROUNDING)).any():
+        raise ProblemError("horizon: its min must not come before a time at which a value is read")
 
 
 def slack_rows(model: Model) -> dict[int, int]:

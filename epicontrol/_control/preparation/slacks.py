@@ -53,9 +53,13 @@ class _Rewriting:
             return self._slack(node) if is_kink else node
 
         old = self.original
+        # A simulation tightens the slacks in the rates, but not in what an event sets.
+        in_events = {name for event in old.events.values() for node in event.set.values() for name in names_in(node)}
+        for name, node in reversed(old.definitions.items()):
+            in_events.update(names_in(node) if name in in_events else ())
         return replace(
             old,
-            definitions={name: tree(node) for name, node in old.definitions.items()},
+            definitions={name: node if name in in_events else tree(node) for name, node in old.definitions.items()},
             derivatives={name: tree(node) for name, node in old.derivatives.items()},
             transfers=[part._replace(flux=tree(part.flux)) for part in old.transfers],
         )

@@ -29,7 +29,7 @@ class System:
         # Without logarithms, a bound keeps the optimiser from curing an outbreak with negative infections.
         self.nonnegative = chained & (not use_logarithms)
         self.y = self.coordinates.symbols
-        states = ca.SX.zeros(len(model.states))
+        self._states = states = ca.SX.zeros(len(model.states))
         states[self.kept.tolist()] = self.coordinates.states
         parts = [model.rate[self.kept.tolist()], model.integrands, model.finals, model.path_and_peaks]
         rate, self.integrands, self.finals, self.path = ca.substitute(parts, [model.x], [states])
@@ -37,7 +37,19 @@ class System:
         self.inputs = [model.t, self.y, model.u, model.constants]
         self.is_mixed = involves(self.path, model.u)
         self.is_timed = involves(self.path, column([model.t, model.constants]))
+        self.is_set_by_events = involves(
+            model.path_and_peaks, model.x[np.flatnonzero(model.impulses.is_set).tolist(), 0]
+        )
         self.is_equality = np.concatenate([model.path.equal, np.zeros(model.peaks.numel(), bool)])
+
+    @cached_property
+    def after_events(self) -> ca.SX:
+        """The coordinates once each event has fired as often as its flag says."""
+        model, impulses, kept = self.model, self.model.impulses, self.kept.tolist()
+        states = self._states
+        for turn in range(model.schedule.firings(model.schedule.edges(model.schedule.horizon)).max()):
+            states = ca.substitute([impulses.after], [model.x, impulses.flags], [states, impulses.flags > turn])[0]
+        return self.coordinates.after(states[kept], impulses.is_set[kept])
 
     @cached_property
     def is_linear(self) -> Array:

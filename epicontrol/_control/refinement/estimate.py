@@ -42,6 +42,8 @@ def estimate(hamiltonian: Hamiltonian, iterate: Iterate) -> Estimate:
             hamiltonian.sample(iterate, mesh.rule.points, multipliers.path),
             np.outer(mesh.lengths, np.append(0, mesh.rule.weights)),
         )
+        if system.model.impulses:  # they act at a point, as a constraint's multiplier does
+            nodes.sample.path_slopes[:, 0] += hamiltonian.event_slopes(iterate)
         defect = np.abs(np.cumsum(fine.weights[..., None] * fine.sample.defects, axis=1)).max(axis=(1, 2))
         margin = ((multipliers.path - multipliers.path_in_time) * nodes.sample.excess).sum(axis=(1, 2)).clip(0)
         excess = np.concatenate([fine.sample.excess, nodes.sample.excess], axis=1)

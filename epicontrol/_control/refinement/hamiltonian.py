@@ -1,5 +1,6 @@
 """The Hamiltonian along the polynomials of an iterate."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
@@ -55,3 +56,18 @@ class Hamiltonian:
         )
         excess = path - self.system.path_levels(iterate.totals)
         return Sample(u, costates, defects, running_cost[..., 0], excess, *slopes)
+
+    @cached_property
+    def _event_slopes(self) -> Compiled:
+        system, costates = self.system, ca.SX.sym("costate", self.system.y.numel())
+        slopes = ca.gradient(ca.dot(costates, system.after_events), system.model.u)
+        return Compiled([*system.inputs, system.model.impulses.flags, costates], [slopes])
+
+    def event_slopes(self, iterate: Iterate) -> Array:
+        """[interval, control]: the cost's slope through the events at the interval's start."""
+        system, mesh = self.system, iterate.mesh
+        assert iterate.multipliers
+        before = np.vstack([system.coordinates.of(system.model.x0[system.kept]), iterate.coordinates[:-1, -1]])
+        inputs = mesh.edges[:-1, None], before, iterate.controls[:, 0], iterate.constants()
+        firings = system.model.schedule.firings(mesh.edges)[:-1]
+        return self._event_slopes(*inputs, firings, iterate.multipliers.costates[:, 0])[0]

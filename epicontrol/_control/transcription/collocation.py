@@ -28,19 +28,21 @@ class Transcription:
         self.program = Program()
         self.unit = guess.cost_size / _OBJECTIVE
         self.known = guess.multipliers or self._no_multipliers()
+        self.firings = self.model.schedule.firings(self.mesh.edges)[:-1]
         self._declare_variables()
         self._prepare_points()
         dynamics = self._block(self.at_point.dynamics, np.s_[:, 1:])
         rates, integrands = np.split(dynamics, [len(self.system.kept)], axis=-1)
         self._add_defects(rates)
+        self._add_events()
         self._add_path_constraints(use_bernstein)
         self._add_lone_instants()
         self._keep_knots_in_order()
-        self._add_outcome(integrands, self._block(self.at_point.finals, np.s_[-1, -1]))
+        self._add_outcome(integrands, self._finals())
 
     def _declare_variables(self) -> None:
         program, guess, explicit = self.program, self.guess, self.kernels.outer.is_explicit
-        self.states = declare_states(program, self.system, guess)
+        self.states, self.before = declare_states(program, self.system, guess, self.firings.any(axis=1))
         self.controls = declare_controls(program, self.model, guess)
         self.timing = declare_timing(program, self.model.schedule, guess.mesh)
         self.total_sizes = guess.scales.of_totals(guess.totals)
@@ -80,6 +82,27 @@ class Transcription:
         self.defects = program.rows(self.known.costates[:, 1:] * rule.weights[:, None] / self.unit, equal=True)
         program.add(self.defects, rates, 1.0)
         program.add(self.defects[:, :, None], self.states.places[:, None, ..., 0], -rule.derivative[..., None])
+
+    def _add_events(self) -> None:
+        """An interval that begins with events starts from what they make of the states before."""
+        if not (chosen := np.flatnonzero(self.firings.any(axis=1))).size:
+            return
+        others = [form.select((chosen, 0)) for form in (self.controls, *[self.timing] * self.is_moving)]
+        constants = np.hstack([self.constants[chosen, 0], self.firings[chosen]])
+        inputs = side_by_side([self.before.select(chosen), *others])
+        rows = self.program.rows(self.known.costates[chosen, 0] / self.unit, equal=True)
+        self.program.add(rows, self.program.block(self.at_point.after_events, inputs, constants), 1.0)
+        self.program.add(rows, self.states.places[chosen, 0, :, 0], -1.0)
+
+    def _final_points(self) -> tuple[Array, Array]:
+        """For each final, the interval and the point: the end, or the start of the interval at its own time."""
+        mesh = self.mesh
+        edges = np.searchsorted(mesh.middles, self.model.schedule.final_times)
+        return np.minimum(edges, len(mesh) - 1), np.where(edges < len(mesh), 0, mesh.degree)
+
+    def _finals(self) -> Array:
+        points, own = np.unique(np.column_stack(self._final_points()), axis=0, return_inverse=True)
+        return self._block(self.at_point.finals, tuple(points.T))[own.ravel(), np.arange(own.size)] if own.size else own
 
     def _keep_knots_in_order(self) -> None:
         mesh = self.mesh
@@ -162,25 +185,28 @@ class Transcription:
             edges = np.append(times[:, 0], min(times[-1, -1], self.model.schedule.horizon))
             mesh = replace(mesh, edges=np.where(mesh.kinds == Edge.FIXED, mesh.edges, edges))
         coordinates = self.states.value(values)
-        controls = self.controls.value(values)[:, 1:]
+        controls = self.controls.value(values)
         iterate = Iterate(
-            mesh, coordinates, controls, self.guess.totals, answer.objective * self.unit, self.guess.scales
+            mesh, coordinates, controls[:, 1:], self.guess.totals, answer.objective * self.unit, self.guess.scales
         )
-        totals = self._totals(iterate)
+        totals = self._totals(iterate, controls)
         explicit = self.kernels.outer.is_explicit
         totals[explicit] = (values[self.totals] * self.total_sizes)[explicit]
         return replace(iterate, totals=totals, multipliers=self._multipliers(answer.multipliers, totals))
 
-    def _totals(self, iterate: Iterate) -> Array:
-        """The integrals and the finals, and a place for each peak."""
+    def _totals(self, iterate: Iterate, controls: Array) -> Array:
+        """The integrals and the finals, and a place for each peak. `controls` are at all points."""
         mesh, count = iterate.mesh, len(iterate.mesh) * iterate.mesh.degree
         nodes = [
             part.reshape(count, -1)
             for part in (mesh.times(mesh.rule.nodes), iterate.coordinates[:, 1:], iterate.controls)
         ]
-        integrands, finals = self.kernels.summands(*nodes, np.repeat(iterate.constants(), mesh.degree, axis=0))
+        integrands = self.kernels.summands(*nodes, np.repeat(iterate.constants(), mesh.degree, axis=0))[0]
+        where = self._final_points()
+        inputs = mesh.times(mesh.rule.points)[where][:, None], iterate.coordinates[where], controls[where]
+        finals = np.diag(self.kernels.summands(*inputs, iterate.constants()[where[0]])[1]) if where[0].size else []
         integrals = np.outer(mesh.lengths, mesh.rule.weights).ravel() @ integrands
-        return np.concatenate([integrals, finals[-1], np.zeros(self.model.peaks.numel())])
+        return np.concatenate([integrals, finals, np.zeros(self.model.peaks.numel())])
 
     def _multipliers(self, of_row: Array, totals: Array) -> MeshMultipliers:
         rule = self.mesh.rule

@@ -10,6 +10,7 @@ from epicontrol._control.transcription.iterate import Iterate
 from epicontrol._control.transcription.mesh import Edge, Mesh, Shape
 from epicontrol._model.pointwise import Array
 from epicontrol._model.schedule import midpoints
+from epicontrol._simulation.policy import piece_at
 from epicontrol._simulation.run import Run
 
 _FIT = 1e-2  # how closely the first mesh must follow a run, in log units or shares of a state's size
@@ -30,7 +31,10 @@ class _Course(NamedTuple):
 
 def initial_iterate(system: System, run: Run, mesh: Mesh) -> Iterate:
     model, times = system.model, mesh.times(mesh.rule.points)
-    states = run.at(times.ravel()).x[:, system.kept].reshape(*times.shape, -1)
+    pieces = piece_at(run.edges, times + _INWARD * (mesh.middles[:, None] - times))  # an event lies between two pieces
+    states = (
+        run.at(times.ravel(), pieces.ravel() if model.impulses else None).x[:, system.kept].reshape(*times.shape, -1)
+    )
     inside = times[:, 1:] - _INWARD * mesh.lengths[:, None]
     controls = run.policy.at(inside.ravel()).reshape(*inside.shape, -1)
     nudge = _NUDGE * np.minimum(model.upper - model.lower, 1) * (1.5 + np.sin(7 * inside / inside.max()))[..., None]

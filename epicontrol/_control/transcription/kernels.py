@@ -30,6 +30,12 @@ class PointKernels:
         return Kernel(*self._inputs, self._system.path)
 
     @cached_property
+    def after_events(self) -> Kernel:
+        """Its constants end with the events' flags."""
+        variables, constants = self._inputs
+        return Kernel(variables, column([constants, self._system.model.impulses.flags]), self._system.after_events)
+
+    @cached_property
     def finals(self) -> Kernel:
         return Kernel(*self._inputs, self._system.finals)
 

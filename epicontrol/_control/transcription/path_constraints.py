@@ -81,5 +81,6 @@ def _needs_left_end(system: System, mesh: Mesh) -> Array:
     """Radau nodes leave out the left end. The node before speaks for it, unless something jumps there."""
     jumps = np.tile(system.is_mixed, (len(mesh), 1))
     jumps |= (mesh.kinds[:-1, None] == Edge.FIXED) & (mesh.edges[:-1, None] > 0) & system.is_timed
+    jumps |= system.model.schedule.firings(mesh.edges)[:-1].any(axis=1, keepdims=True) & system.is_set_by_events
     jumps[0, len(system.model.path.names) :] = True
     return jumps

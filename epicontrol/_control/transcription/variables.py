@@ -15,15 +15,20 @@ _REACHED = 0.99  # of that room: an interior-point method stops a little short o
 _MOST_GROWTH = 5  # in the logarithm of a chain, above an initial guess's highest
 
 
-def declare_states(program: Program, system: System, guess: Iterate) -> Linear:
-    """The coordinates at [interval, point, state]. Neighbouring intervals share a variable."""
+def declare_states(program: Program, system: System, guess: Iterate, has_event: Array) -> tuple[Linear, Linear]:
+    """The coordinates at [interval, point, state], and at [interval, state] just before each interval.
+
+    Neighbouring intervals share a variable, unless an event lies between them.
+    """
     degree, initial = guess.mesh.degree, system.coordinates.of(system.model.x0[system.kept])
-    values = np.vstack([initial, guess.coordinates[:, 1:].reshape(-1, len(initial))])
+    values = np.vstack([initial, guess.coordinates[:, 1:].reshape(-1, len(initial)), guess.coordinates[has_event, 0]])
     lower, upper = (np.tile(bound, (len(values), 1)) for bound in _safeguard_bounds(system, guess))
     lower[0] = upper[0] = initial
     chain = np.arange(len(guess.mesh))[:, None] * degree + np.arange(degree + 1)
-    places = program.variables(values, lower, upper)[chain][..., None]
-    return Linear(places, np.ones(places.shape))
+    variables = program.variables(values, lower, upper)[..., None]
+    places, before = variables[chain], variables[chain[:, 0]]
+    places[has_event, 0] = variables[chain[-1, -1] + 1 :]
+    return Linear(places, np.ones(places.shape)), Linear(before, np.ones(before.shape))
 
 
 def _safeguard_bounds(system: System, guess: Iterate) -> tuple[Array, Array]:

@@ -10,14 +10,16 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from epicontrol._control.verification.candidate import Multipliers
+from epicontrol._control.verification.impulse_terms import ImpulseTerms
 from epicontrol._control.verification.jump_terms import Jump, JumpTerms, drift_of
 from epicontrol._errors import SolveError
 from epicontrol._integration.methods import Steps, lsoda
 from epicontrol._model.model import Model
-from epicontrol._model.pointwise import Array, Compiled, InPlace, column
+from epicontrol._model.pointwise import Array, Compiled, InPlace, Points, column
 from epicontrol._model.schedule import midpoints
+from epicontrol._simulation.events import Firing
 from epicontrol._simulation.policy import piece_at
-from epicontrol._simulation.run import Points, Run
+from epicontrol._simulation.run import Run
 
 _SAME_TIME = 1e-11  # of the horizon: a collocation point this close to an edge is on it
 _PULSE_STEPS = 2  # of the forward run's longest steps in one of these, which are dearer
@@ -38,7 +40,11 @@ class Adjoint:
         size = abs(run.objective) or 1.0
         parameters = np.abs(list(model.equations.values.values()))
         self._atol = _ATOL * size / np.concatenate([np.where(v > 0, v, 1.0) for v in (run.sizes, parameters)])
-        self._jumps = self._costate_jumps()
+        self._firings: dict[float, list[Firing]] = {}
+        for firing in run.events.fired:
+            self._firings.setdefault(firing.time, []).append(firing)
+        self._jumps, self._after_events = self._costate_jumps()
+        self._final_jumps = self._jumps_of_finals()
         self._output = np.zeros((len(grid), len(model.states)))
         state = self._sweep()
         self.costates = self._output + self._smoothing()
@@ -61,12 +67,34 @@ class Adjoint:
             return column([ca.gradient(value, model.x), ca.gradient(value, model.shift) + through_bounds])
 
         hamiltonian = ca.dot(running, model.integrands) + ca.dot(costates, model.rate)
-        terminal, path = (ca.dot(final, model.finals), ca.dot(masses, model.path_and_peaks))
+        is_last = self._reads_at_end * 1.0
+        weights = ca.SX.sym("weight", model.finals.numel())
+        terminal, path = (ca.dot(final * ca.DM(is_last), model.finals), ca.dot(masses, model.path_and_peaks))
         self._rate = InPlace(Compiled([*model.inputs, follows, costates], [gradient(hamiltonian)]))
         self._jump_terms = JumpTerms(model, Compiled([*model.inputs, costates], [hamiltonian]))
         self._drift = drift_of(model)
         self._terminal = Compiled([*model.inputs, follows], [gradient(terminal), ca.gradient(terminal, model.t)])
         self._path = Compiled([*model.inputs, follows, masses], [gradient(path)])
+        timed = ca.dot(weights, model.finals)
+        self._timed = Compiled([*model.inputs, follows, weights], [gradient(timed), ca.gradient(timed, model.t)])
+        self._impulse_terms = ImpulseTerms(model, gradient, follows)
+
+    @property
+    def _reads_at_end(self) -> Array:
+        return self.model.schedule.final_times >= self.run.policy.end * (1 - _SAME_TIME)
+
+    def _jumps_of_finals(self) -> dict[float, list[Array]]:
+        """At each time before the end at which values are read: the jump of the state, and their change in time."""
+        edges, found = self.run.edges, {}
+        weights = self.model.split_totals(self.multipliers.totals).finals * ~self._reads_at_end
+        pieces = np.searchsorted(midpoints(edges), self.model.schedule.final_times)
+        for piece in np.unique(pieces[~self._reads_at_end]):
+            phases = midpoints(edges)[piece : piece + 1]
+            inputs = self._inputs(edges[piece : piece + 1], phases)
+            found[edges[piece]] = self._timed.once(
+                *inputs, self._follows(inputs.u, phases), weights * (pieces == piece)
+            )
+        return found
 
     def _inputs(self, times: Array, phases: Array) -> Points:
         points = self.run.at(times, piece_at(self.run.edges, phases))
@@ -80,9 +108,9 @@ class Adjoint:
             [(u <= model.lower + near) & ~closed, (u >= model.upper - near) & ~closed, closed], axis=-1
         )
 
-    def _costate_jumps(self) -> dict[float, Array]:
-        """The jump of the state at each time where a constraint binds."""
-        multipliers, found = self.multipliers, dict[float, Array]()
+    def _costate_jumps(self) -> tuple[dict[float, Array], dict[float, Array]]:
+        """The jump of the state at each time where a constraint binds, and apart from them those just after events."""
+        multipliers, found, after = self.multipliers, dict[float, Array](), dict[float, Array]()
         chosen = (np.abs(multipliers.masses) > _INACTIVE * np.abs(multipliers.masses).max(axis=0, initial=0)).any(
             axis=1
         )
@@ -91,10 +119,11 @@ class Adjoint:
             jumps = self._path(
                 *inputs, self._follows(inputs[2], multipliers.phases[chosen]), multipliers.masses[chosen]
             )[0]
-            for time, jump in zip(multipliers.times[chosen], jumps):
+            for time, phase, jump in zip(multipliers.times[chosen], multipliers.phases[chosen], jumps):
                 time = self._snapped(time)
-                found[time] = found.get(time, 0) + jump
-        return found
+                own = after if time in self._firings and phase >= time else found
+                own[time] = own.get(time, 0) + jump
+        return found, after
 
     def _snapped(self, time: float) -> float:
         nearest = self.run.edges[np.abs(self.run.edges - time).argmin()]
@@ -108,28 +137,44 @@ class Adjoint:
         jump_times = np.array(sorted(self._jumps))
         for piece in reversed(range(len(phases))):
             left, right = edges[piece : piece + 2]
-            before = state + self._jumps.get(right, 0)
-            before[count:] += self._moving_edge(right, phases[piece : piece + 2], before, state, explicit[0])
-            state = before
+            state = self._over_edge(right, phases[piece : piece + 2], state, explicit[0])
             state = self._across(
                 piece, state, np.concatenate([[left], jump_times[(jump_times > left) & (jump_times < right)], [right]])
             )
         self._output[self.grid >= run.policy.end] = (
             self._terminal.once(*inputs, 0.0)[0][:count] + self._jumps.get(edges[-1], state * 0)[:count]
         )
-        return state + self._jumps.get(0.0, 0)
+        return self._before_events(0.0, phases[:1], state)[0] + self._jumps.get(0.0, 0)
 
-    def _moving_edge(self, time: float, phases: Array, before: Array, after: Array, explicit: float) -> Array | float:
-        """What each parameter adds by moving this edge. `phases` lie on its two sides, or before the end."""
-        schedule, count, is_end = self.model.schedule, len(self.model.states), len(phases) == 1
-        speeds = self._end_speeds() if is_end else schedule.speeds_at(time)
-        if not speeds.any():
-            return 0.0
-        sides = self._inputs(np.full(len(phases), time), phases)
-        jump = Jump(sides, np.array([before, after])[: len(phases), :count], *self._binding_at(time))
+    def _before_events(self, time: float, phases: Array, state: Array) -> tuple[Array, float]:
+        """Backward over the values that are read at an edge and the events there, with what they gain in time."""
+        jump, drift = self._final_jumps.get(time, (0.0, [0.0]))
+        state = state + jump + self._after_events.get(time, 0)
+        if time not in self._firings:
+            return state, drift[0]
+        point = self._inputs(np.array([time]), phases)
+        state, own = self._impulse_terms.before(self._firings[time], point, self._follows(point.u, phases), state)
+        return state, drift[0] + own
+
+    def _over_edge(self, time: float, phases: Array, after: Array, explicit: float) -> Array:
+        """The state just before an edge. `phases` lie on its two sides, or before the end."""
+        count, is_end = len(self.model.states), len(phases) == 1
+        before, drift = self._before_events(time, phases[-1:], after)
+        before = before + self._jumps.get(time, 0)
+        speeds = self._end_speeds() if is_end else self.model.schedule.speeds_at(time)
+        is_located = time in self._firings and self._firings[time][0].is_located
+        if not speeds.any() and not is_located:
+            return before
+        sides, (masses, of_limits) = self._inputs(np.full(len(phases), time), phases), self._binding_at(time)
+        jump = Jump(sides, np.array([before, after])[: len(phases), :count], masses, drift + of_limits)
+        if is_located:
+            slopes = self._impulse_terms.time_slopes(Points(*(part[:1] for part in sides)))
+            return before + self._jump_terms.of_delay(jump) * slopes
         if is_end:
-            return self._jump_terms.at_end(jump, speeds[np.abs(speeds).sum(axis=1).argmax()], explicit)
-        return self._jump_terms.at(jump)
+            before[count:] += self._jump_terms.at_end(jump, speeds[np.abs(speeds).sum(axis=1).argmax()], explicit)
+        else:
+            before[count:] += self._jump_terms.at(jump, time in self._firings or time in self._final_jumps)
+        return before
 
     def _end_speeds(self) -> Array:
         """The end moves with the min or max of the horizon, or with a jump, if it rests on one."""
@@ -177,10 +222,10 @@ class Adjoint:
             elapsed = np.concatenate(
                 [[0], np.maximum(right - self.grid[rows], _FIRST_STEP * (right - left)), [right - left]]
             )
-            backward = lsoda(partial(rate, right), state, elapsed, steps)
+            backward = lsoda(partial(rate, right), np.nan_to_num(state), elapsed, steps)
             if not backward.is_done:
                 raise SolveError(f"the costates cannot be integrated near t = {right:.6g}")
-            values = backward.values
+            values = backward.values + 0 * state  # a sensitivity that does not exist stays NaN
             self._output[rows] = values[1:-1, :count]
             state = values[-1] + (self._jumps[left] if left > stops[0] else 0)
         return state

@@ -37,5 +37,5 @@ class Candidate(NamedTuple):
     cost_size: float  # what errors are relative to
     residual: float  # of the minimum principle near the policy, relative
     multipliers: Multipliers
-    extremal: Extremal
+    extremal: Extremal | None  # None where the minimum principle has no part in the check
     switches: Array  # the times at which the policy may jump

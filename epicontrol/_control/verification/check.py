@@ -1,7 +1,7 @@
 """The check of a candidate: simulating its policy with an integrator that knows nothing of how it was found."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from epicontrol._simulation.violations import worst_violation
 
 @dataclass(frozen=True)
 class Check:
-    """The evidence behind a solution, found as its `check` and not built by users. All three figures are relative.
+    """The evidence behind a solution, found as its `check` and not built by users. Its three figures are relative.
 
     Attributes
     ----------
@@ -30,6 +30,9 @@ class Check:
     optimality : float
         The residual of the minimum principle: the integral of H(u) - min H, over the cost. It overstates the loss on
         singular arcs and where a constraint is just touched, so it may stay above the tolerance.
+    conditions : str
+        Which conditions of optimality were verified, in words. With `levels`, or decisions that are found by a
+        search, they are not the minimum principle, and `optimality` is the most that a change named here gained.
 
     Examples
     --------
@@ -42,9 +45,28 @@ class Check:
     cost_error: float
     constraint_violation: float
     optimality: float
+    conditions = "the minimum principle holds, and none of the constant policies that were tried is better"
 
     def __str__(self) -> str:
-        return ", ".join(f"{name.replace('_', ' ')} {value:.1e}" for name, value in vars(self).items())
+        return ", ".join(f"{name} {value:.1e}" for name, value in _figures(self).items())
+
+
+@dataclass(frozen=True)
+class SearchCheck(Check):
+    """Of an optimum to which other conditions apply than the minimum principle alone."""
+
+    conditions: str = field()
+
+    def __str__(self) -> str:
+        return f"{super().__str__()}; verified: {self.conditions}"
+
+
+def check_from(record: dict[str, Any]) -> Check:
+    return (SearchCheck if "conditions" in record else Check)(**record)
+
+
+def _figures(check: Check) -> dict[str, float]:
+    return {each.name.replace("_", " "): getattr(check, each.name) for each in fields(Check)}
 
 
 def worst_error(check: Check) -> float:
@@ -52,7 +74,8 @@ def worst_error(check: Check) -> float:
 
 
 def check_rows(check: Check) -> pd.DataFrame:
-    rows = [(f"check: {name.replace('_', ' ')}", float(f"{value:.2g}")) for name, value in vars(check).items()]
+    rows: list[tuple[str, Any]] = [(f"check: {name}", float(f"{value:.2g}")) for name, value in _figures(check).items()]
+    rows += [("check: conditions", check.conditions)] * isinstance(check, SearchCheck)
     return pd.DataFrame(rows, columns=["quantity", "value"])
 
 
@@ -63,6 +86,8 @@ class Optimum(NamedTuple):
     run: Run
     check: Check
     disputed: float = 0.0  # the part of the check's residual that only a jump to other values could gain
+    relaxed: float | None = None  # the objective if controls with levels could take any value between them
+    notes: tuple[str, ...] = ()  # warnings from the way it was found
 
     @property
     def policy(self) -> Policy:

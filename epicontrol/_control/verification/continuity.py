@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from epicontrol._model.pointwise import Array, Compiled, column
-from epicontrol._simulation.run import Points, Run
+from epicontrol._model.pointwise import Array, Compiled, Points, column, used_by
+from epicontrol._simulation.run import Run
 
 _HALVINGS = 60  # of the way between two samples, after which the two sides differ only by rounding
 _JUMP = 1e-7  # of a value's largest on the run: a smaller step is rounding, or a root's steep start
@@ -13,7 +13,12 @@ def crosses_a_jump(run: Run) -> bool:
     model = run.model
     conditions = model.compile(model.state_conditions)
     branches = conditions(*run.samples)[0]
-    samples, changed = np.nonzero(branches[:-1] != branches[1:])
+    is_changed = branches[:-1] != branches[1:]
+    if model.impulses and not used_by(model.impulses.after, model.u).any():  # a state that events use as a switch
+        is_changed &= (np.diff(run.times) > 0)[:, None] | (run.samples.x[:-1] == run.samples.x[1:]).all(
+            axis=1, keepdims=True
+        )
+    samples, changed = np.nonzero(is_changed)
     if not samples.size:
         return False
     values = model.compile(column([model.rate, model.integrands, model.finals, model.path_and_peaks]))

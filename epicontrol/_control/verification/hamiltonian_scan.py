@@ -55,6 +55,7 @@ class _Hamiltonian:
     """H of the problem as it was written, at the points of an extremal, as a function of the controls."""
 
     def __init__(self, candidate: Candidate) -> None:
+        assert candidate.extremal
         extremal, system = candidate.extremal, candidate.extremal.system
         self.system, self.model = system, system.model
         model, schedule = system.model, system.model.schedule
@@ -131,6 +132,8 @@ def _trial_values(along: _Hamiltonian) -> list[tuple[Array, Window]]:
     """Batches of values to try, each with its controls' window. A control that stays as it is has NaN."""
     model, windows = along.model, along.model.schedule.windows
     is_free, places = ~slacks(model) & (model.lower < model.upper), np.arange(len(windows))
+    # H does not hold what a held control does through an event or a final value.
+    is_free &= ~used_by(column([model.impulses.after, model.finals]), model.u) | [not window.hold for window in windows]
     levels = [_levels(model, *each) for each in enumerate(along.system.scales.of_controls(along.u))]
     hessian = ca.jacobian(along.slope, model.u)
     batches = [

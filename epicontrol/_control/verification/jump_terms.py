@@ -11,9 +11,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from epicontrol._model.model import Model
-from epicontrol._model.pointwise import Array, Compiled, involves
+from epicontrol._model.pointwise import Array, Compiled, Points, involves
 from epicontrol._simulation.moving_jumps import Regime, regimes
-from epicontrol._simulation.run import Points
 
 _FEASIBLE = 1e-6  # the relative excess over a constraint that the best control of a regime may have
 
@@ -36,9 +35,15 @@ class JumpTerms:
         """`explicit` is the derivative of the final terms with respect to time."""
         return (self._hamiltonian_at(jump, 0) + explicit + jump.drift) * speeds
 
-    def at(self, jump: Jump) -> Array:
+    def of_delay(self, jump: Jump) -> float:
+        return self._hamiltonian_at(jump, 0) - self._hamiltonian_at(jump, 1) + jump.drift
+
+    def at(self, jump: Jump, has_event: bool) -> Array:
+        """NaN for a parameter that draws an event apart from another jump, since their order can change the result."""
         speeds = self.model.schedule.speeds_at(jump.sides.t[0, 0])
-        terms = (self._hamiltonian_at(jump, 0) - self._hamiltonian_at(jump, 1) + jump.drift) * speeds[0]
+        terms = self.of_delay(jump) * speeds[0]
+        if has_event:
+            return np.where(np.ptp(speeds, axis=0) > 0, np.nan, terms)
         for parameter in np.flatnonzero(np.ptp(speeds, axis=0)):
             change = 1.0 * (np.arange(speeds.shape[1]) == parameter)
             # Where the events act on one another the cost has a corner; this is the mean of its two slopes.

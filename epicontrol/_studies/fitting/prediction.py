@@ -10,14 +10,14 @@ import numpy as np
 from epicontrol._errors import ModelError, located
 from epicontrol._integration.ode import Piece, Start
 from epicontrol._model.model import Model
-from epicontrol._model.pointwise import Array, Compiled, column
+from epicontrol._model.pointwise import Array, Compiled, Points, column
 from epicontrol._problem.expand import resolve_alone
 from epicontrol._problem.parser import Node, number, parse, walk
 from epicontrol._problem.problem import Problem, equations_of
 from epicontrol._simulation.integrator import Integrator
 from epicontrol._simulation.moving_jumps import regimes
 from epicontrol._simulation.policy import Policy, piece_at
-from epicontrol._simulation.run import FIRST_STEP, Accuracy, Points, Run
+from epicontrol._simulation.run import FIRST_STEP, Accuracy, Run
 from epicontrol._simulation.trajectory import policy_for
 
 # Tight, since the optimiser compares nearly equal deviances; with few samples, since only the data's times are read.

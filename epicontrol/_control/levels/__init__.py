@@ -1,0 +1,1 @@
+"""Controls that take only a few levels."""

@@ -1,0 +1,121 @@
+"""Questions about a problem's equations, and variants of them."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+
+from epicontrol._errors import ProblemError
+from epicontrol._problem.equations import Control, Equations
+from epicontrol._problem.evaluate import to_number
+from epicontrol._problem.groups import base_name
+from epicontrol._problem.parser import Node, names_in, number, walk
+
+
+def substituted(node: Node, trees: Mapping[str, Node]) -> Node:
+    """With these trees in place of their names."""
+    if node.op == "name":
+        return trees.get(node.value[0], node)
+    return node._replace(args=tuple(substituted(arg, trees) for arg in node.args))
+
+
+def dependents(names: Iterable[str], *ordered: Mapping[str, Node]) -> set[str]:
+    """These names, and those of the parameters or definitions that depend on them."""
+    found = set(names)
+    for entries in ordered if found else ():
+        for name, node in entries.items():
+            if found.intersection(names_in(node)):
+                found.add(name)
+    return found
+
+
+def settings_of(control: Control) -> list[Node]:
+    return [*(part for part in control if isinstance(part, Node)), *control.levels]
+
+
+def dynamics_of(equations: Equations) -> Iterator[Node]:
+    """The trees that move the states. The fluxes are among the definitions."""
+    yield from equations.definitions.values()
+    yield from equations.derivatives.values()
+    for event in equations.events.values():
+        yield from event.set.values()
+        yield from [event.when] if event.when else []
+
+
+def expressions_of(equations: Equations) -> Iterator[Node]:
+    """The trees of the dynamics, the cost and the constraints."""
+    yield from dynamics_of(equations)
+    yield from equations.terms.values()
+    for constraint in equations.constraints.values():
+        yield from (constraint.quantity, constraint.bound)
+
+
+def parts_of(trees: Iterable[Node], op: str) -> list[Node]:
+    """The different operations of one kind."""
+    return list(dict.fromkeys(part for tree in trees for part in walk(tree) if part.op == op))
+
+
+def mapped(equations: Equations, change: Callable[[Node], Node]) -> Equations:
+    """With `change` applied to each tree of the dynamics, the cost and the constraints."""
+
+    def table(entries: Mapping[str, Node]) -> dict[str, Node]:
+        return {name: change(node) for name, node in entries.items()}
+
+    return replace(
+        equations,
+        definitions=table(equations.definitions),
+        derivatives=table(equations.derivatives),
+        transfers=[part._replace(flux=change(part.flux)) for part in equations.transfers],
+        events={
+            name: event._replace(set=table(event.set), when=event.when and change(event.when))
+            for name, event in equations.events.items()
+        },
+        terms=table(equations.terms),
+        constraints={
+            name: c._replace(quantity=change(c.quantity), bound=change(c.bound))
+            for name, c in equations.constraints.items()
+        },
+    )
+
+
+def interventions(equations: Equations) -> list[str]:
+    """The controls and decisions, without indices. A starting value that an equality settles is no intervention."""
+    equalities = [side for c in equations.constraints.values() if c.relation == "==" for side in (c.quantity, c.bound)]
+    in_equalities = {name for side in equalities for name in names_in(side)}
+    settled = in_equalities.intersection(name for node in equations.states.values() for name in names_in(node))
+    return list(
+        dict.fromkeys(base_name(name) for name in [*equations.controls, *equations.decisions] if name not in settled)
+    )
+
+
+def decision_values(equations: Equations) -> dict[str, float]:
+    return {name: equations.values[name] for name in equations.decisions}
+
+
+def decided(equations: Equations, decisions: Mapping[str, float]) -> Equations:
+    """With these values of some decisions, which stay decisions. Parameters that are derived from them follow."""
+    if not decisions:
+        return equations
+    parameters, values = dict(equations.parameters), dict[str, float]()
+    for name, value in decisions.items():
+        # A decision that rests on a bound moves with it, which sensitivities must know.
+        bounds = [node for node in equations.decisions[name][:2] if to_number(node, equations.values) == value]
+        parameters[name] = bounds[0] if bounds else number(value)
+    moved = dependents(decisions, parameters)
+    for name, node in parameters.items():
+        values[name] = to_number(node, values) if name in moved else equations.values[name]
+    return replace(equations, parameters=parameters, values=values)
+
+
+def has_delays(equations: Equations) -> bool:
+    return any(to_number(part.args[1], equations.values) for part in parts_of(expressions_of(equations), "delay"))
+
+
+def require_plain_dynamics(equations: Equations, analysis: str, *, delays: bool = False) -> None:
+    """For an analysis that takes no events, nor delays unless it says so."""
+    if equations.events:
+        name = next(iter(equations.events))
+        raise ProblemError(f"{analysis} cannot take [events], such as '{name}'; remove them, or use simulate")
+    for op, feature in {"change": "change() in the dynamics", **({} if delays else {"delay": "delays"})}.items():
+        parts = parts_of(dynamics_of(equations), op)
+        if found := [part for part in parts if op == "change" or to_number(part.args[1], equations.values)]:
+            name = names_in(found[0])[0]
+            raise ProblemError(f"{analysis} cannot take {feature}, such as that of '{name}'; use simulate")
