@@ -58,6 +58,8 @@ class Lags:
         for name in self._needed(node, known):
             if definition := self._equations.definitions.get(name):
                 known[name] = evaluate(definition, values, arithmetic)
+            elif self._equations.history.get(name) == reference(name):  # a decision, which has no other value
+                known[name] = self._values[name]
             else:
                 known[name] = self._values["t"] - delay if name == "t" else self._symbol(name, delay)
         return evaluate(node, values, arithmetic)

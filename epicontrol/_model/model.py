@@ -68,7 +68,7 @@ class Model:
     """
 
     def __init__(self, equations: Equations, free: Sequence[str] = ()) -> None:
-        self.equations = equations
+        self.equations, self.free = equations, list(free)
         self.states, self.controls = list(equations.states), list(equations.controls)
         self._symbols = symbols = Symbols(equations, free)
         self.t, self.x, self.u, self.shift = symbols.t, symbols.x, symbols.u, symbols.shift
@@ -149,6 +149,13 @@ class Model:
     def expression(self, node: Node) -> ca.SX:
         """A part of one of the problem's own expressions."""
         return self._symbols(node)
+
+    def without_delays(self, expression: ca.SX) -> ca.SX:
+        """With the present value in place of each delayed one."""
+        if not self.lags:
+            return expression
+        present = [0 if lag.delay is None else self._symbols.values[lag.source] for lag in self.lags]
+        return ca.substitute(expression, self.lagged, column(present))
 
     def compile(self, *outputs: ca.SX) -> Compiled:
         return Compiled(self.inputs, outputs)

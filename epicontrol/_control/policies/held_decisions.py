@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from epicontrol._problem.equations import Control, Equations, Event
 from epicontrol._problem.evaluate import to_number
-from epicontrol._problem.parser import COMPARISONS, FUNCTIONS, TOTALS, Node, names_in, number, walk
+from epicontrol._problem.parser import COMPARISONS, FUNCTIONS, TOTALS, Node, names_in, number, reference, walk
 from epicontrol._problem.rewriting import dependents, expressions_of, parts_of, settings_of
 
 _ABRUPT = (*COMPARISONS, "floor", "ceil", "%")
@@ -60,6 +60,7 @@ def with_held_decisions(equations: Equations, names: list[str]) -> Equations:
         values={name: value for name, value in equations.values.items() if name not in moved},
         decisions={name: decision for name, decision in equations.decisions.items() if name not in names},
         controls=equations.controls | controls,
+        history=equations.history | {name: reference(name) for name in names},  # in force before t = 0 too
         definitions=derived | equations.definitions,
         states=equations.states | {name: number(to_number(node, equations.values)) for name, node in starts.items()},
         events=({_START: Event(starts, (number(0),))} if starts else {}) | equations.events,

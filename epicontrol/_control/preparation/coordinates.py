@@ -64,7 +64,7 @@ def _multiplying(scales: Scales, chosen: Array) -> Array:
 def _links_and_exits(scales: Scales, chosen: list[int]) -> tuple[Array, Array]:
     """[target, source]: whether one of these states feeds another when all are empty; and how fast each is left."""
     model = scales.model
-    jacobian = ca.jacobian(model.rate[chosen], model.x[chosen])
+    jacobian = ca.jacobian(model.without_delays(model.rate)[chosen], model.x[chosen])
     rows, columns = map(np.array, jacobian.sparsity().get_triplet())
     t, x, u, constants = (
         np.vstack([part[:: max(len(part) // _SAMPLES, 1)] for part in parts])

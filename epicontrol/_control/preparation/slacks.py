@@ -15,6 +15,7 @@ from epicontrol._errors import ProblemError
 from epicontrol._problem.equations import Constraint, Control, Equations, Role
 from epicontrol._problem.evaluate import to_number
 from epicontrol._problem.parser import TOTALS, Node, names_in, number, reference, walk
+from epicontrol._problem.rewriting import expressions_of, parts_of
 
 _MOST_OPENED = 4  # definitions within one another; kinks that lie deeper are smoothed
 
@@ -53,13 +54,14 @@ class _Rewriting:
             return self._slack(node) if is_kink else node
 
         old = self.original
-        # A simulation tightens the slacks in the rates, but not in what an event sets.
-        in_events = {name for event in old.events.values() for node in event.set.values() for name in names_in(node)}
+        # A simulation tightens the slacks in the rates, but not in what an event sets, nor in the past.
+        exact = {name for event in old.events.values() for node in event.set.values() for name in names_in(node)}
+        exact.update(name for part in parts_of(expressions_of(old), "delay") for name in names_in(part))
         for name, node in reversed(old.definitions.items()):
-            in_events.update(names_in(node) if name in in_events else ())
+            exact.update(names_in(node) if name in exact else ())
         return replace(
             old,
-            definitions={name: node if name in in_events else tree(node) for name, node in old.definitions.items()},
+            definitions={name: node if name in exact else tree(node) for name, node in old.definitions.items()},
             derivatives={name: tree(node) for name, node in old.derivatives.items()},
             transfers=[part._replace(flux=tree(part.flux)) for part in old.transfers],
         )

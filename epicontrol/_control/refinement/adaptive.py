@@ -26,7 +26,7 @@ _OUT_OF_SCALE = 0.1  # a cost that falls to this share of its scale was solved t
 _VANISHED = 1e-9  # of the horizon: a free end time this early has no arcs left to solve for
 
 
-class _Converged(NamedTuple):
+class Converged(NamedTuple):
     iterate: Iterate
     errors: Estimate
     optimum: Optimum
@@ -42,20 +42,23 @@ class AdaptiveSolver:
         is_raised = iterate.mesh.degree < self._settings.degree
         has_arcs = iterate.mesh.is_seeking_arcs
         if is_raised:
-            errors = estimate(self._hamiltonian, iterate)
+            errors = self.estimate(iterate)
             mesh = refine.at_full_degree(iterate, errors, self._settings.degree, self._tolerance)
             iterate = self._solve_precisely(mesh, iterate, errors.total)
         return (self._converge_by_arcs(iterate) if has_arcs else self._converge(iterate, is_raised)).optimum
 
-    def _converge(self, iterate: Iterate, is_precise: bool = True) -> _Converged:
+    def estimate(self, iterate: Iterate) -> Estimate:
+        return estimate(self._hamiltonian, iterate)
+
+    def _converge(self, iterate: Iterate, is_precise: bool = True) -> Converged:
         """Refine until the estimated errors are small and an independent simulation confirms it."""
         refiner, failed = refine.Refiner(self._tolerance), list[Check]()
         for _ in range(_ROUNDS):
-            errors = estimate(self._hamiltonian, iterate)
+            errors = self.estimate(iterate)
             if is_precise and refiner.is_satisfied(iterate, errors):
                 check, optimum = self._verifier.verify(candidate_of(self._system, iterate, float(errors.gap.sum())))
                 if optimum:
-                    return _Converged(iterate, errors, optimum)
+                    return Converged(iterate, errors, optimum)
                 failed.append(check)
                 if len(failed) > _PATIENCE and not worst_error(check) < _PROGRESS * worst_error(failed[-1 - _PATIENCE]):
                     break
@@ -79,7 +82,7 @@ class AdaptiveSolver:
             mesh = iterate.mesh.without(collapsed)
         return iterate
 
-    def _converge_by_arcs(self, iterate: Iterate) -> _Converged:
+    def _converge_by_arcs(self, iterate: Iterate) -> Converged:
         """Find the arcs, optimise their switching times, and look again if the switching function disputes them."""
         system, tolerance, best = self._system, self._tolerance, None
         for _ in range(_ARC_ROUNDS):
@@ -101,7 +104,7 @@ class AdaptiveSolver:
             iterate = self._solver.solve(mesh, iterate, _EXPLORING)
         return self._converge_without_arcs(iterate, best)
 
-    def _converge_without_arcs(self, iterate: Iterate, best: _Converged | None) -> _Converged:
+    def _converge_without_arcs(self, iterate: Iterate, best: Converged | None) -> Converged:
         """Resolve the switches by refinement alone. Disputed arcs are kept if this does no better."""
         free = np.where(iterate.mesh.shapes == Shape.CONSTANT, Shape.QUADRATIC, iterate.mesh.shapes)
         result = self._converge(self._solve_precisely(replace(iterate.mesh, shapes=free), iterate))
@@ -111,7 +114,7 @@ class AdaptiveSolver:
     def _explore(self, iterate: Iterate) -> Iterate:
         """Refine a stepwise solution around its switches, and wherever it is still crude."""
         for round_ in range(_EXPLORING_ROUNDS):
-            mesh = refine.around_switches(self._system, iterate, estimate(self._hamiltonian, iterate), round_)
+            mesh = refine.around_switches(self._system, iterate, self.estimate(iterate), round_)
             if round_ and len(mesh) == len(iterate.mesh):
                 break
             iterate = self._solver.solve(mesh, iterate, _EXPLORING)

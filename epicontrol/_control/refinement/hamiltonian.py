@@ -45,7 +45,7 @@ class Hamiltonian:
         y, costates = at_points @ iterate.coordinates, at_points @ iterate.multipliers.costates
         u = np.clip(lagrange(rule.nodes, fractions) @ iterate.controls, model.lower, model.upper)
         weights = model.split_totals(iterate.multipliers.totals).integrals
-        times, constants, shape = mesh.times(fractions)[..., None], iterate.constants()[:, None], y.shape[:2]
+        times, constants, shape = mesh.times(fractions)[..., None], self._constants(iterate, fractions), y.shape[:2]
         inputs = [
             np.broadcast_to(part, (*shape, part.shape[-1])).reshape(times.size, -1)
             for part in (times, y, u, constants, costates, weights, path_multipliers)
@@ -56,6 +56,10 @@ class Hamiltonian:
         )
         excess = path - self.system.path_levels(iterate.totals)
         return Sample(u, costates, defects, running_cost[..., 0], excess, *slopes)
+
+    def _constants(self, iterate: Iterate, fractions: Array) -> Array:
+        """[interval, fraction, constant]"""
+        return iterate.constants()[:, None]
 
     @cached_property
     def _event_slopes(self) -> Compiled:

@@ -11,13 +11,12 @@ from epicontrol._control.preparation.scan import Scan
 from epicontrol._control.preparation.system import System
 from epicontrol._control.refinement.adaptive import AdaptiveSolver
 from epicontrol._control.refinement.end_time import settle_end_time
-from epicontrol._control.refinement.estimate import estimate
 from epicontrol._control.refinement.hamiltonian import Hamiltonian
 from epicontrol._control.settings import Settings
 from epicontrol._control.transcription.initial_mesh import initial_iterate, initial_mesh
 from epicontrol._control.transcription.iterate import Iterate
 from epicontrol._control.transcription.kernels import Kernels
-from epicontrol._control.transcription.mesh import Edge
+from epicontrol._control.transcription.mesh import Edge, Mesh
 from epicontrol._control.transcription.mesh_solver import MeshSolver
 from epicontrol._control.verification.check import Optimum, Verifier
 from epicontrol._simulation.policy import Policy
@@ -48,6 +47,9 @@ class Collocation:
         """With a fresh budget of work."""
         return MeshSolver(self.kernels, self.settings, self.use_bernstein)
 
+    def adaptive(self) -> AdaptiveSolver:
+        return AdaptiveSolver(self.solver(), self.hamiltonian, Verifier(self.scan, self.settings.tolerance))
+
     def coarse_optimum(self, guess: Guess) -> "CoarseCollocation":
         try:
             return self._on_first_mesh(guess, self.density)
@@ -56,12 +58,15 @@ class Collocation:
                 raise
             return self._on_first_mesh(guess, _DENSER)
 
-    def _on_first_mesh(self, guess: Guess, density: int) -> "CoarseCollocation":
-        system, solver = self.kernels.system, self.solver()
-        mesh = initial_mesh(system, guess.run, self.settings.degree, self.settings.mesh)
+    def _first_mesh(self, guess: Guess, density: int) -> Mesh:
+        mesh = initial_mesh(self.kernels.system, guess.run, self.settings.degree, self.settings.mesh)
         mesh = mesh.split(np.full(len(mesh), density))
         if guess.switches is not None:
             mesh = mesh.with_switches(guess.switches, Edge.FREE if guess.moves_switches else Edge.PLAIN)
+        return mesh
+
+    def _on_first_mesh(self, guess: Guess, density: int) -> "CoarseCollocation":
+        system, solver, mesh = self.kernels.system, self.solver(), self._first_mesh(guess, density)
         iterate = initial_iterate(system, guess.run, mesh)
         if len(system.kept) >= _LARGE and self.density == 1:
             mesh = replace(mesh, degree=min(mesh.degree, _LOW_DEGREE))
@@ -77,10 +82,8 @@ class CoarseCollocation:
         return self._iterate.policy()
 
     def error(self) -> float:
-        errors = estimate(self._method.hamiltonian, self._iterate)
+        errors = self._method.adaptive().estimate(self._iterate)
         return float(errors.cost.sum() + errors.gap.sum())
 
     def verified(self) -> Optimum:
-        method = self._method
-        verifier = Verifier(method.scan, method.settings.tolerance)
-        return AdaptiveSolver(method.solver(), method.hamiltonian, verifier).optimum_from(self._iterate)
+        return self._method.adaptive().optimum_from(self._iterate)

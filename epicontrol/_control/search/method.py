@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Protocol
 
+from epicontrol._control.delays.method import DelayCollocation
 from epicontrol._control.preparation.guesses import Guess
 from epicontrol._control.preparation.scan import Scan
 from epicontrol._control.refinement.method import Collocation
@@ -37,10 +38,11 @@ class Method(Protocol):
 
 def methods(scan: Scan, settings: Settings) -> Iterator[Method]:
     """The usual way first, then a finer mesh, plain states in place of logarithms, and a low degree."""
-    if suits_shooting(scan.model, settings):
+    kind = DelayCollocation if scan.model.lags else Collocation
+    if not scan.model.lags and suits_shooting(scan.model, settings):
         yield Shooting(scan, settings)
-    yield Collocation(scan, settings)
-    yield Collocation(scan, settings, density=3)
-    yield Collocation(scan, settings, density=2, use_logarithms=False)
+    yield kind(scan, settings)
+    yield kind(scan, settings, density=3)
+    yield kind(scan, settings, density=2, use_logarithms=False)
     low = replace(settings, degree=min(_SAFE_DEGREE, settings.degree))
-    yield Collocation(scan, low, density=6, use_bernstein=False)
+    yield kind(scan, low, density=6, use_bernstein=False)

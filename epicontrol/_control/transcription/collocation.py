@@ -31,8 +31,7 @@ class Transcription:
         self.firings = self.model.schedule.firings(self.mesh.edges)[:-1]
         self._declare_variables()
         self._prepare_points()
-        dynamics = self._block(self.at_point.dynamics, np.s_[:, 1:])
-        rates, integrands = np.split(dynamics, [len(self.system.kept)], axis=-1)
+        rates, integrands = np.split(self._dynamics(), [len(self.system.kept)], axis=-1)
         self._add_defects(rates)
         self._add_events()
         self._add_path_constraints(use_bernstein)
@@ -76,20 +75,26 @@ class Transcription:
         outputs = self.program.block(kernel, self.inputs.select(where), flat)
         return outputs.reshape(*constants.shape[:-1], outputs.shape[-1])
 
+    def _dynamics(self) -> Array:
+        return self._block(self.at_point.dynamics, np.s_[:, 1:])
+
+    def _add_rates(self, rates: Array) -> None:
+        self.program.add(self.defects, rates, 1.0)
+
     def _add_defects(self, rates: Array) -> None:
         """At each node, the slope of each state's polynomial equals its rate."""
         program, rule = self.program, self.mesh.rule
         self.defects = program.rows(self.known.costates[:, 1:] * rule.weights[:, None] / self.unit, equal=True)
-        program.add(self.defects, rates, 1.0)
+        self._add_rates(rates)
         program.add(self.defects[:, :, None], self.states.places[:, None, ..., 0], -rule.derivative[..., None])
 
     def _add_events(self) -> None:
         """An interval that begins with events starts from what they make of the states before."""
         if not (chosen := np.flatnonzero(self.firings.any(axis=1))).size:
             return
-        others = [form.select((chosen, 0)) for form in (self.controls, *[self.timing] * self.is_moving)]
+        others = self.inputs.select(np.s_[chosen, 0, len(self.system.kept) :])
         constants = np.hstack([self.constants[chosen, 0], self.firings[chosen]])
-        inputs = side_by_side([self.before.select(chosen), *others])
+        inputs = side_by_side([self.before.select(chosen), others])
         rows = self.program.rows(self.known.costates[chosen, 0] / self.unit, equal=True)
         self.program.add(rows, self.program.block(self.at_point.after_events, inputs, constants), 1.0)
         self.program.add(rows, self.states.places[chosen, 0, :, 0], -1.0)
@@ -143,7 +148,9 @@ class Transcription:
             return
         where = np.minimum(edges, len(mesh) - 1), np.where(edges < len(mesh), 0, mesh.degree)
         constants = self.constants[where]
-        constants[:, 0 if self.is_moving else 2 :] = self.guess.constants(schedule.instants)
+        constants[:, 0 if self.is_moving else 2 :][:, : self.model.constants.numel()] = self.guess.constants(
+            schedule.instants
+        )
         values = program.block(self.at_point.path, self.inputs.select(where), constants)
         program.add(self.lone_rows, values[instant, constraint], 1 / sizes)
         self._subtract_peaks(self.lone_rows, constraint)

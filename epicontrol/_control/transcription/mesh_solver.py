@@ -20,6 +20,8 @@ _MOST_COUPLINGS = 5_000_000  # entries of the program's Jacobian; its factors th
 class MeshSolver:
     """`use_bernstein` holds active path constraints between the nodes too."""
 
+    _transcription = Transcription
+
     def __init__(self, kernels: Kernels, settings: Settings, use_bernstein: bool) -> None:
         self.system, self.settings = kernels.system, settings
         self._kernels, self._use_bernstein = kernels, use_bernstein
@@ -31,7 +33,7 @@ class MeshSolver:
         self.settings.report(f"solving on {len(mesh)} intervals")
         if mesh is not guess.mesh:
             guess = guess.resampled(mesh)
-        transcription = Transcription(self._kernels, guess, self._use_bernstein)
+        transcription = self._transcription(self._kernels, guess, self._use_bernstein)
         has_slacks = bool(slack_rows(self.system.model))
         try:
             answer = run_ipopt(

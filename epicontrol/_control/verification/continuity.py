@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epicontrol._model.pointwise import Array, Compiled, Points, column, used_by
+from epicontrol._model.pointwise import Array, Compiled, Points, column, involves, used_by
 from epicontrol._simulation.run import Run
 
 _HALVINGS = 60  # of the way between two samples, after which the two sides differ only by rounding
@@ -30,10 +30,11 @@ def crosses_a_jump(run: Run) -> bool:
 def _sides(run: Run, conditions: Compiled, samples: Array, changed: Array) -> tuple[Points, Points]:
     """The two sides of a condition's border, on the line from each of these samples to the next."""
     *moving, constants = run.samples
+    is_lagged = involves(run.model.constants, run.model.lagged)
 
     def at(shares: Array) -> Points:
         t, x, u = ((1 - shares) * part[samples] + shares * part[samples + 1] for part in moving)
-        return Points(t, x, u, constants[samples])
+        return Points(t, x, u, constants[samples] + shares * is_lagged * (constants[samples + 1] - constants[samples]))
 
     def branch(shares: Array) -> Array:
         return np.take_along_axis(conditions(*at(shares))[0], changed[:, None], axis=1)

@@ -1,0 +1,138 @@
+"""The Hamiltonian with delays, and the error of an iterate.
+
+A delayed control acts twice: in H(t), and in H(t + delay) as its own past. The minimum principle is for their sum.
+"""
+
+import copy
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+from numpy.polynomial.legendre import legval
+
+from epicontrol._control.delays.system import DelaySystem, Times, read
+from epicontrol._control.refinement.estimate import Estimate, estimate
+from epicontrol._control.refinement.hamiltonian import Hamiltonian, Sample
+from epicontrol._control.transcription.iterate import Iterate
+from epicontrol._control.transcription.radau import gauss
+from epicontrol._control.verification.candidate import Extremal
+from epicontrol._model.pointwise import Array, Compiled, column
+
+_POINTS = 12  # of Gauss's rule in each cell, exact beyond the highest degree
+_BROKEN = 1e3  # stands for an estimate that is not a number, so that the interval is cut
+
+
+class DelayHamiltonian(Hamiltonian):
+    system: DelaySystem
+
+    def __init__(self, system: DelaySystem) -> None:
+        super().__init__(system)
+        model, parts = system.model, column([system.rate, system.integrands, system.path])
+        weights = ca.SX.sym("weight", parts.numel())
+        slopes = ca.gradient(ca.dot(weights, parts), model.lagged)
+        self._lag_slopes = Compiled([*system.inputs, weights], [slopes, ca.diag(ca.jacobian(slopes, model.lagged))])
+        self._dynamics = Compiled(system.inputs, [system.rate, system.integrands])
+
+    @cached_property
+    def _event_slopes(self) -> Compiled:
+        system, model, costates = self.system, self.system.model, ca.SX.sym("costate", self.system.y.numel())
+        slopes = ca.gradient(ca.dot(costates, system.after_events), column([model.u, model.lagged]))
+        return Compiled([*system.inputs, model.impulses.flags, costates], [slopes])
+
+    def _constants(self, iterate: Iterate, fractions: Array) -> Array:
+        constants = self.system.points(iterate, Times.of(iterate.mesh.edges, fractions)).constants
+        return constants.reshape(len(iterate.mesh), len(fractions), -1)
+
+    def sample(self, iterate: Iterate, fractions: Array, path_multipliers: Array) -> Sample:
+        """With each control's later effects in its slope and curvature."""
+        system, mesh, multipliers = self.system, iterate.mesh, iterate.multipliers
+        assert multipliers
+        sample, prices = super().sample(iterate, fractions, path_multipliers), self._prices(iterate)
+        densities = multipliers.path.sum(axis=1) * iterate.active / mesh.lengths[:, None]
+        for delay in system.control_delays:
+            later = Times.of(mesh.edges, fractions).moved(delay.length)
+            rows = np.flatnonzero(later.phases < mesh.edges[-1])
+            later = Times(later.times[rows], later.phases[rows])
+            weights = read(mesh, multipliers.costates, later), np.tile(prices, (len(rows), 1))
+            effects = self._lag_slopes(
+                *system.points(iterate, later), np.hstack([*weights, densities[later.within(mesh)[0]]])
+            )
+            for own, effect in zip((sample.switching, sample.curvature), effects):
+                own[np.unravel_index(rows, own.shape[:2])] += effect[:, delay.lags] @ system.control_of[delay.lags]
+        return sample
+
+    def _prices(self, iterate: Iterate) -> Array:
+        assert iterate.multipliers
+        return self.system.model.split_totals(iterate.multipliers.totals).integrals
+
+    def event_slopes(self, iterate: Iterate) -> Array:
+        """An event that reads an earlier control adds to the slope of that control's interval."""
+        system, model, mesh = self.system, self.system.model, iterate.mesh
+        assert iterate.multipliers
+        starts, firings = Times.of(mesh.edges, np.zeros(1)), model.schedule.firings(mesh.edges)[:-1]
+        before = np.vstack([system.coordinates.of(model.x0[system.kept]), iterate.coordinates[:-1, -1]])
+        points = system.points(iterate, starts)._replace(x=before)
+        found = self._event_slopes(*points, firings, iterate.multipliers.costates[:, 0])[0]
+        slopes, of_lags = np.split(found, [len(model.controls)], axis=1)
+        for delay in system.control_delays:
+            own = of_lags[:, delay.lags] @ system.control_of[delay.lags] * (starts.phases > delay.length)[:, None]
+            np.add.at(slopes, starts.moved(-delay.length).within(mesh)[0], own)
+        return slopes
+
+    def errors(self, iterate: Iterate) -> Estimate:
+        with np.errstate(all="ignore"):  # between the nodes of a crude mesh, anything can happen
+            cost = self._cost_error(iterate) / iterate.cost_size
+        return estimate(self, iterate)._replace(cost=np.nan_to_num(cost, nan=_BROKEN, posinf=_BROKEN))
+
+    def _cost_error(self, iterate: Iterate) -> Array:
+        """The error of quadrature, and the defects weighted by what the costates' polynomials lack.
+
+        The second part is one degree higher than those polynomials, and as large as their step at the interval's end.
+        """
+        mesh, cells = iterate.mesh, self.system.cells(iterate.mesh)
+        assert iterate.multipliers
+        costates, sums = iterate.multipliers.costates, np.zeros((len(mesh), 1 + len(self.system.kept)))
+        for sign, (fractions, weights) in ((1, gauss(_POINTS)), (-1, (mesh.rule.nodes, mesh.rule.weights))):
+            at = Times.of(cells, fractions)
+            intervals, along = at.within(mesh)
+            rates, integrands = self._dynamics(*self.system.points(iterate, at))
+            defects = rates - read(mesh, iterate.coordinates, at, slope=True) / mesh.lengths[intervals, None]
+            running = (read(mesh, costates, at) * defects).sum(axis=1) + integrands @ self._prices(iterate)
+            lacking = legval(2 * along - 1, np.eye(mesh.degree + 1)[-1]) / 2 * (sign > 0)
+            terms = np.column_stack([running, lacking[:, None] * defects])
+            np.add.at(sums, intervals, sign * np.outer(np.diff(cells), weights).reshape(-1, 1) * terms)
+        has_event = self.system.model.schedule.firings(mesh.edges)[1:-1].any(axis=1, keepdims=True)
+        steps = np.pad((costates[1:, 0] - costates[:-1, -1]) * ~has_event, ((0, 1), (0, 0)))
+        return np.abs(sums[:, 0]) + np.abs((steps * sums[:, 1:]).sum(axis=1))
+
+
+def unfolded(system: DelaySystem, iterate: Iterate, extremal: Extremal) -> Extremal:
+    """The extremal of a system without delays whose Hamiltonian is that sum, so that it is scanned like any other.
+
+    Its further coordinates are the delayed values, and for each delay of a control the inputs that much later.
+    """
+    model, mesh = system.model, iterate.mesh
+    at = Times.toward(extremal.times, extremal.phases, mesh.edges[-1])
+    assert iterate.multipliers
+    lagged, values = ca.SX.sym("lagged", len(model.lags)), system.points(iterate, at).constants[:, -len(model.lags) :]
+    rate, integrands, path = ca.substitute([system.rate, system.integrands, system.path], [model.lagged], [lagged])
+    symbols, rates = [system.y, lagged], [rate, ca.SX(len(model.lags), 1)]
+    coordinates, costates = [extremal.coordinates, values], [extremal.costates, 0 * values]
+    present = column([system.y, model.t, model.u, model.constants])
+    for delay in system.control_delays:
+        is_within = (at.phases + delay.length < mesh.edges[-1])[:, None]
+        later = Times(*(np.where(is_within[:, 0], part + delay.length, part) for part in at))
+        own, counts = ca.SX.sym("later", present.numel()), ca.SX.sym("counts")
+        replaced = ca.SX(own)
+        for lag, control in zip(*np.nonzero(system.control_of)):
+            if lag in delay.lags:
+                replaced[int(present.numel() - len(model.lags) + lag)] = model.u[int(control)]
+        own_rate, own_integrands = ca.substitute([system.rate, system.integrands], [present], [replaced])
+        integrands, rest = integrands + counts * own_integrands, own.numel() + 1 - rate.numel()
+        symbols, rates = [*symbols, own, counts], [*rates, counts * own_rate, ca.SX(rest, 1)]
+        t, y, u, constants = system.points(iterate, later)
+        coordinates += [y, t, u, constants, is_within]
+        costates += [read(mesh, iterate.multipliers.costates, later), np.zeros((len(t), rest))]
+    plain = copy.copy(system)
+    plain.y, plain.rate, plain.integrands, plain.path = column(symbols), ca.densify(column(rates)), integrands, path
+    return extremal._replace(system=plain, coordinates=np.hstack(coordinates), costates=np.hstack(costates))
