@@ -6,16 +6,22 @@ So each interval is cut into cells in which the delayed values are polynomials, 
 Radau's rule on each cell. For an interval of one cell, that is plain collocation.
 """
 
+import copy
+from functools import cached_property
+
 import numpy as np
 
 from epicontrol._control.delays.system import DelaySystem, Times
 from epicontrol._control.transcription.collocation import Transcription
 from epicontrol._control.transcription.iterate import Iterate
+from epicontrol._control.transcription.mesh import Edge, Mesh
 from epicontrol._control.transcription.mesh_solver import MeshSolver
 from epicontrol._control.transcription.program import Linear, side_by_side
 from epicontrol._control.transcription.radau import lagrange
 from epicontrol._model.pointwise import Array
 
+import os
+_MOST_IMAGES = int(os.environ.get('MI',2))
 _NO_WEIGHT = 1e-12  # a smaller weight is the rounding of a zero, and would fill the Jacobian
 
 
@@ -25,16 +31,14 @@ class DelayTranscription(Transcription):
     system: DelaySystem
 
     def _prepare_points(self) -> None:
-        mesh, shape = self.mesh, self.guess.coordinates.shape[:2]
+        mesh = self.mesh
         self.is_moving, self.at_point = False, self.kernels.on_fixed_mesh
         self._cells = self.system.cells(mesh)
         self._nodes = Times.of(self._cells, mesh.rule.nodes)
-        inputs, constants = self._inputs_at(mesh.edges, mesh.rule.points)
-        self.inputs = Linear(*(part.reshape(*shape, *part.shape[1:]) for part in inputs))
-        self.constants = constants.reshape(*shape, -1)
+        self.inputs, self.constants = self._inputs_at(mesh.edges, mesh.rule.points)
 
     def _inputs_at(self, edges: Array, fractions: Array) -> tuple[Linear, Array]:
-        """The variable and the constant inputs of the kernels, at these fractions of each stretch between edges."""
+        """The variable and the constant inputs of the kernels, at [stretch between edges, fraction of it]."""
         at, forms = Times.of(edges, fractions), list[Linear]()
         everything = 0.0, np.arange(len(self.system.kept)), np.arange(len(self.model.controls))
         for length, states, controls in [
@@ -44,7 +48,11 @@ class DelayTranscription(Transcription):
             forms += self._polynomials(at.moved(-length), states, controls)
         constants = self.guess.constants()[at.within(self.mesh)[0]]
         steps = np.repeat(np.diff(edges), len(fractions))
-        return side_by_side(forms), np.column_stack([at.times, steps, constants, *self.system.given(at)])
+        constants = np.column_stack([at.times, steps, constants, *self.system.given(at)])
+        places, weights, constants = (
+            part.reshape(len(edges) - 1, len(fractions), *part.shape[1:]) for part in (*side_by_side(forms), constants)
+        )
+        return Linear(places, weights), constants
 
     def _polynomials(self, at: Times, states: Array, controls: Array) -> list[Linear]:
         intervals, fractions = at.within(self.mesh)
@@ -58,8 +66,31 @@ class DelayTranscription(Transcription):
 
     def _dynamics(self) -> Array:
         """[cell, node, output]"""
-        outputs = self.program.block(self.at_point.dynamics, *self._inputs_at(self._cells, self.mesh.rule.nodes))
-        return outputs.reshape(len(self._cells) - 1, self.mesh.degree, -1)
+        return self._on_cells._block(self.at_point.dynamics, np.s_[:, 1:])
+
+    @cached_property
+    def _on_cells(self) -> Transcription:
+        """The same program, seen with each cell as an interval."""
+        mesh, other = self.mesh, copy.copy(self)
+        kinds = np.where(np.isin(self._cells, mesh.edges[mesh.knots]), Edge.FIXED, Edge.PLAIN)
+        other.guess = self.guess.resampled(mesh.on(self._cells, kinds))
+        other.known = other.guess.multipliers or other._no_multipliers()
+        other.inputs, other.constants = self._inputs_at(self._cells, mesh.rule.points)
+        return other
+
+    def _add_path_constraints(self, use_bernstein: bool) -> None:
+        """One on delayed values is a polynomial only within a cell."""
+        Transcription._add_path_constraints(self._on_cells if self.system.limits_the_past else self, use_bernstein)
+
+    def _path_masses(self, of_row: Array) -> list[Array]:
+        """Those of cells are handed to their interval's points, so that they weigh any polynomial the same."""
+        if not self.system.limits_the_past:
+            return super()._path_masses(of_row)
+        rule, found = self.mesh.rule, np.zeros((2, *self.known.path.shape))
+        intervals, fractions = Times.of(self._cells, rule.points).within(self.mesh)
+        for own, masses in zip(found, Transcription._path_masses(self._on_cells, of_row)):
+            np.add.at(own, intervals, lagrange(rule.points, fractions)[..., None] * masses.reshape(len(intervals), 1, -1))
+        return list(found)
 
     def _add_rates(self, rates: Array) -> None:
         """Each node's row takes the mean of the rates, weighted by that node's Lagrange polynomial."""
@@ -80,7 +111,21 @@ class DelayTranscription(Transcription):
 
 
 class DelayMeshSolver(MeshSolver):
+    system: DelaySystem
     _transcription = DelayTranscription
+
+    def solve(self, mesh: Mesh, guess: Iterate, accuracy: float, distance: float = 1.0) -> Iterate:
+        return super().solve(self._balanced(mesh), guess, accuracy, distance)
+
+    def _balanced(self, mesh: Mesh) -> Mesh:
+        """Halve each interval in which many others take effect, or a control could chatter unseen by the states."""
+        lengths = [delay.length for delay in self.system.control_delays]
+        while lengths:
+            counts = [np.diff(np.searchsorted(mesh.edges + length, mesh.edges + 1e-9)) for length in lengths]
+            if not (is_crowded := np.max(counts, axis=0) > _MOST_IMAGES).any():
+                break
+            mesh = mesh.split(1 + is_crowded)
+        return mesh
 
 
 def _sparse(weights: Array) -> Array:

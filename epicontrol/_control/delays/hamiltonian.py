@@ -14,6 +14,7 @@ from epicontrol._control.delays.system import DelaySystem, Times, read
 from epicontrol._control.refinement.estimate import Estimate, estimate
 from epicontrol._control.refinement.hamiltonian import Hamiltonian, Sample
 from epicontrol._control.transcription.iterate import Iterate
+from epicontrol._control.transcription.mesh import Shape
 from epicontrol._control.transcription.radau import gauss
 from epicontrol._control.verification.candidate import Extremal
 from epicontrol._model.pointwise import Array, Compiled, column
@@ -82,7 +83,19 @@ class DelayHamiltonian(Hamiltonian):
     def errors(self, iterate: Iterate) -> Estimate:
         with np.errstate(all="ignore"):  # between the nodes of a crude mesh, anything can happen
             cost = self._cost_error(iterate) / iterate.cost_size
-        return estimate(self, iterate)._replace(cost=np.nan_to_num(cost, nan=_BROKEN, posinf=_BROKEN))
+            errors = estimate(self, iterate)
+            is_bound = self.system.meets_a_limit(iterate) & self.system.is_linear & (iterate.mesh.shapes > Shape.HELD)
+            gap = np.where(is_bound, self._later_room(iterate), errors.gap) if is_bound.any() else errors.gap
+        cost, gap = (np.nan_to_num(part, nan=_BROKEN, posinf=_BROKEN) for part in (cost, gap))
+        return errors._replace(cost=cost, gap=gap)
+
+    def _later_room(self, iterate: Iterate) -> Array:
+        """A linear control that a constraint sets loses only the room that it leaves there, at the multiplier's price."""
+        assert iterate.multipliers
+        mesh, masses, (fractions, weights) = iterate.mesh, iterate.multipliers.path, gauss(_POINTS)
+        excess = super().sample(iterate, fractions, masses[:, :1]).excess
+        room = np.abs(masses.sum(axis=1) * iterate.active * (weights @ np.abs(excess))).sum(axis=1) / iterate.cost_size
+        return self.system.at_effect(mesh, room)
 
     def _cost_error(self, iterate: Iterate) -> Array:
         """The error of quadrature, and the defects weighted by what the costates' polynomials lack.

@@ -63,7 +63,7 @@ class _Adaptive(AdaptiveSolver):
         result = self._converge(self._solve_precisely(self._mesh_for_switches(iterate), iterate))
         for _ in range(_SWITCH_ROUNDS):
             iterate = result.iterate
-            is_bang = (arcs.arc_types(_stepwise(iterate)) < Shape.HELD) & ~iterate.active.any(axis=1, keepdims=True)
+            is_bang = (arcs.arc_types(_stepwise(iterate)) < Shape.HELD) & ~self._system.meets_a_limit(iterate)
             disputed = (result.errors.gap * (is_bang & self._system.is_linear)).sum(axis=1)
             if (parts := refine.parts_for_sum(disputed, self._tolerance / 2, refine.STEPWISE_ORDER)).max() == 1:
                 break
@@ -78,9 +78,8 @@ class _Adaptive(AdaptiveSolver):
         mesh, of_arcs = iterate.mesh, arcs.mesh_of_arcs(self._system, iterate)
         lengths = [0.0, *(delay.length for delay in self._system.control_delays)]
         times = np.add.outer(of_arcs.edges[of_arcs.kinds == Edge.FREE], lengths).ravel()
-        shapes = np.where(
-            mesh.shapes == Shape.CONSTANT, np.maximum(arcs.arc_types(iterate), Shape.QUADRATIC), mesh.shapes
-        )
+        free = np.where(self._system.meets_a_limit(iterate), Shape.FULL, Shape.QUADRATIC)
+        shapes = np.where(mesh.shapes == Shape.CONSTANT, free, mesh.shapes)
         mesh = replace(mesh, shapes=shapes, kinds=np.where(mesh.kinds == Edge.TRIAL, Edge.PLAIN, mesh.kinds))
         return mesh.with_switches(times[times < mesh.edges[-1]], Edge.PLAIN)
 

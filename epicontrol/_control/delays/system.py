@@ -74,6 +74,9 @@ class DelaySystem(System):
             self.delays.append(Delay(length, lags, *used))
         self.control_delays = [delay for delay in self.delays if delay.controls.size]
         self.is_mixed |= involves(self.path, model.lagged[np.flatnonzero(self.control_of.any(axis=1)).tolist(), 0])
+        self._acts_at_once = used_by(column([self.rate, self.path]), model.u) * 1.0
+        # An equality has as many rows as the controls have variables, so it stays with the intervals.
+        self.limits_the_past = involves(self.path, model.lagged).any() and not self.is_equality.any()
         everything = model.without_delays(column([self.rate, self.integrands, self.path]))
         self.is_linear = np.array([not used_by(everything, u, order=2)[0] for u in ca.vertsplit(model.u)], bool)
 
@@ -85,6 +88,18 @@ class DelaySystem(System):
         inside = piece_at(edges, images)
         clearance = np.minimum(images - edges[inside], edges[inside + 1] - images)
         return np.union1d(edges, images[clearance > _SAME_EDGE * end])
+
+    def at_effect(self, mesh: Mesh, amounts: Array) -> Array:
+        """[interval, control]: how much of these amounts, one per interval, lies where the control takes effect."""
+        running, found = np.append(0, np.cumsum(amounts)), np.outer(amounts, self._acts_at_once)
+        for delay in self.control_delays:
+            found[:, delay.controls] += np.diff(np.interp(mesh.edges + delay.length, mesh.edges, running))[:, None]
+        return found
+
+    def meets_a_limit(self, iterate: Iterate) -> Array:
+        """[interval, control]: whether a path constraint is active where the control takes effect."""
+        mesh = iterate.mesh
+        return self.at_effect(mesh, mesh.lengths * iterate.active.any(axis=1)) > _SAME_EDGE * mesh.edges[-1]
 
     def given(self, at: Times) -> tuple[Array, Array]:
         """[time, lag]: the delayed values that the history or a series gives, and which those are."""

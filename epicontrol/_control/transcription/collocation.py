@@ -215,13 +215,16 @@ class Transcription:
         integrals = np.outer(mesh.lengths, mesh.rule.weights).ravel() @ integrands
         return np.concatenate([integrals, finals, np.zeros(self.model.peaks.numel())])
 
+    def _path_masses(self, of_row: Array) -> list[Array]:
+        by_row = np.zeros(self.is_imposed.shape)
+        by_row[self.is_imposed] = of_row[self.path] * self.unit / self.path_sizes
+        return [np.einsum("kcr,kcrp->kpc", by_row, weights) for weights in self.path_weights]
+
     def _multipliers(self, of_row: Array, totals: Array) -> MeshMultipliers:
         rule = self.mesh.rule
         at_nodes = of_row[self.defects] * self.unit / rule.weights[:, None]
         at_left = -np.einsum("i,kis->ks", rule.weights * rule.derivative[:, 0], at_nodes)
-        by_row = np.zeros(self.is_imposed.shape)
-        by_row[self.is_imposed] = of_row[self.path] * self.unit / self.path_sizes
-        path, in_time = (np.einsum("kcr,kcrp->kpc", by_row, weights) for weights in self.path_weights)
+        path, in_time = self._path_masses(of_row)
         objectives, overall = (
             of_row[self.objectives],
             of_row[self.overall] * self.unit / self.guess.scales.constraints.overall,
