@@ -12,6 +12,7 @@ from epicontrol._control.search.feasibility import require_feasible_start
 from epicontrol._control.search.method import methods
 from epicontrol._control.search.out_of_time import Unfinished
 from epicontrol._control.search.starts import coarse_optima, confirmed, verified_optima, with_further_starts
+from epicontrol._control.search.stepwise import Stepwise
 from epicontrol._control.settings import Settings
 from epicontrol._control.verification.check import Optimum
 from epicontrol._deadline import OutOfTime, until
@@ -36,6 +37,7 @@ def _search(equations: Equations, scan: Scan, settings: Settings, starts: int, g
         return optima
     # Guess: preparation/
     guesses, failures = initial_guesses(scan, 1, guess), list[AttemptFailed]()
+    stepwise = Stepwise(equations, scan, settings)
     for method in methods(scan, settings):
         try:
             # Transcribe and solve on a first mesh: transcription/, or shooting/ for a large model
@@ -49,4 +51,8 @@ def _search(equations: Equations, scan: Scan, settings: Settings, starts: int, g
             failures.append(failure)
         if len(failures) == 1:
             guesses = fallbacks.further_guesses(scan, settings, guesses)
+            if stepwise.is_best_hope(failures[0], guesses[0]):
+                break
+    if optimum := stepwise.optimum(guesses[0]):
+        return [optimum]
     raise fallbacks.explanation(scan, failures)

@@ -19,6 +19,7 @@ from epicontrol._model.pointwise import Array, column
 _FLOOR = 1e-60
 _STARTS_SMALL = 0.2  # of its size: without `infected`, a state that starts below this may carry infection
 _WIDE_RANGE = 0.1  # of its highest value: a state that is ever lower may span decades under a better policy
+_DEPLETED = 0.01  # of its highest value: a coarse mesh takes a state that falls so low below zero
 _SAMPLES = 8  # of each run, at which the links between the states are read
 _SLOWEST_EXIT = 10  # per horizon; added to every rate of leaving, so that all slow members count alike
 _SHORT_LIVED = 10  # a member that is left this many times faster than the slowest counts for less in the total
@@ -51,11 +52,23 @@ def chains_of_transmission(scales: Scales, kept: Array) -> list[Chain]:
     ]
 
 
-def _multiplying(scales: Scales, chosen: Array) -> Array:
-    """Those of these states that multiply by themselves, as cells do, and range widely in the scan."""
+def depleted(scales: Scales, kept: Array, chains: list[Chain]) -> list[Chain]:
+    """The other states that fall by decades, as target cells do, each as a chain of its own."""
+    is_chosen = (_ranges_widely(scales, _DEPLETED) & scales.positive & ~scales.model.impulses.is_set)[kept]
+    for chain in chains:
+        is_chosen[chain.members] = False
+    return [Chain(np.array([place]), np.ones(1), 0.0) for place in np.flatnonzero(is_chosen)]
+
+
+def _ranges_widely(scales: Scales, share: float) -> Array:
     lowest = np.min([run.samples.x.min(axis=0) for run in scales.runs], axis=0)
     highest = np.max([run.sizes for run in scales.runs], axis=0)
-    found = chosen & ~scales.model.compartments & (scales.model.x0 > 0) & (lowest < _WIDE_RANGE * highest)
+    return np.asarray((scales.model.x0 > 0) & (lowest < share * highest))
+
+
+def _multiplying(scales: Scales, chosen: Array) -> Array:
+    """Those of these states that multiply by themselves, as cells do, and range widely in the scan."""
+    found = chosen & ~scales.model.compartments & _ranges_widely(scales, _WIDE_RANGE)
     if found.any():
         found[found] = np.diag(_links_and_exits(scales, np.flatnonzero(found).tolist())[0])
     return found

@@ -1,6 +1,8 @@
 """A scan of constant policies, from off to full effort. It yields the scales and the initial guesses."""
 
+import copy
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -67,6 +69,12 @@ class Scan:
         self.trials = [_trial(run, sizes) for run in self.runs]
         self.best = min(self.trials, key=lambda trial: trial.rank).run
         self.scales = Scales(self.runs, self.best, sizes.enlarged(self.best), model)
+
+    def for_model(self, model: Model) -> "Scan":
+        """The same runs and scales, for a model that differs only in the form that its controls may take."""
+        other = copy.copy(self)
+        other.model, other.scales = model, replace(self.scales, model=model)
+        return other
 
     def trial(self, run: Run) -> Trial:
         return _trial(run, self.scales.constraints)

@@ -5,7 +5,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from epicontrol._control.preparation.coordinates import Coordinates, chains_of_transmission
+from epicontrol._control.preparation.coordinates import Coordinates, chains_of_transmission, depleted
 from epicontrol._control.preparation.scales import Scales
 from epicontrol._model.pointwise import Array, column, involves, used_by
 
@@ -17,11 +17,12 @@ class System:
     `path` has the excess of each path constraint, followed by the argument of each peak.
     """
 
-    def __init__(self, scales: Scales, use_logarithms: bool) -> None:
+    def __init__(self, scales: Scales, use_logarithms: bool, follows_depletion: bool = False) -> None:
         self.scales, self.model = scales, scales.model
         model = self.model
         self.kept = np.flatnonzero(model.relevant) if model.relevant.any() else np.arange(len(model.states))
         chains = chains_of_transmission(scales, self.kept)
+        chains += depleted(scales, self.kept, chains) if follows_depletion else []
         chained = np.isin(np.arange(len(self.kept)), np.concatenate([[], *(chain.members for chain in chains)]))
         sizes = np.where(chained & use_logarithms, scales.uncontrolled_states[self.kept], scales.states[self.kept])
         self.coordinates = Coordinates(sizes, chains if use_logarithms else [])

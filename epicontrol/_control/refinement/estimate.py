@@ -8,7 +8,7 @@ from epicontrol._control.refinement.hamiltonian import Hamiltonian
 from epicontrol._control.refinement.optimality import Quadrature, optimality_gap
 from epicontrol._control.transcription.iterate import Iterate
 from epicontrol._control.transcription.radau import gauss
-from epicontrol._model.pointwise import Array
+from epicontrol._model.pointwise import Array, involves
 
 _POINTS = 16  # of Gauss's rule in each interval, exact far beyond the highest degree
 _BROKEN = 1e3  # stands for an estimate that is not a number, so that the interval is cut
@@ -44,6 +44,8 @@ def estimate(hamiltonian: Hamiltonian, iterate: Iterate) -> Estimate:
         )
         if system.model.impulses:  # they act at a point, as a constraint's multiplier does
             nodes.sample.path_slopes[:, 0] += hamiltonian.event_slopes(iterate)
+        if involves(system.finals, system.model.u).any():  # as a decision in an end constraint does
+            nodes.sample.path_slopes[:, 0] += hamiltonian.final_slopes(iterate)
         defect = np.abs(np.cumsum(fine.weights[..., None] * fine.sample.defects, axis=1)).max(axis=(1, 2))
         margin = ((multipliers.path - multipliers.path_in_time) * nodes.sample.excess).sum(axis=(1, 2)).clip(0)
         excess = np.concatenate([fine.sample.excess, nodes.sample.excess], axis=1)

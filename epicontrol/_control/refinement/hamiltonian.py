@@ -71,3 +71,23 @@ class Hamiltonian:
         inputs = mesh.edges[:-1, None], before, iterate.controls[:, 0], iterate.constants()
         firings = system.model.schedule.firings(mesh.edges)[:-1]
         return self._event_slopes(*inputs, firings, iterate.multipliers.costates[:, 0])[0]
+
+    @cached_property
+    def _final_slopes(self) -> Compiled:
+        system, weights = self.system, ca.SX.sym("weight", self.system.finals.numel())
+        return Compiled([*system.inputs, weights], [ca.gradient(ca.dot(weights, system.finals), system.model.u)])
+
+    def final_slopes(self, iterate: Iterate) -> Array:
+        """[interval, control]: the cost's slope through the values of held controls that are read at one time."""
+        model, mesh = self.system.model, iterate.mesh
+        assert iterate.multipliers
+        where = intervals, _ = mesh.points_at(model.schedule.final_times)
+        inputs = (
+            mesh.times(mesh.rule.points)[where][:, None],
+            iterate.coordinates[where],
+            iterate.controls[intervals, 0],
+        )
+        weights = np.diag(model.split_totals(iterate.multipliers.totals).finals)
+        slopes = np.zeros(mesh.shapes.shape)
+        np.add.at(slopes, intervals, self._final_slopes(*inputs, iterate.constants()[intervals], weights)[0])
+        return slopes

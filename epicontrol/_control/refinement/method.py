@@ -70,17 +70,17 @@ class Collocation:
 
 class CoarseCollocation:
     def __init__(self, method: Collocation, iterate: Iterate) -> None:
-        self._method, self._iterate = method, iterate
+        self._method, self.iterate = method, iterate
         self.objective, self.cost_size = iterate.objective, iterate.cost_size
 
     def policy(self) -> Policy:
-        return self._iterate.policy()
+        return self.iterate.policy()
 
     def error(self) -> float:
-        errors = estimate(self._method.hamiltonian, self._iterate)
+        errors = estimate(self._method.hamiltonian, self.iterate)
         return float(errors.cost.sum() + errors.gap.sum())
 
     def verified(self) -> Optimum:
         method = self._method
         verifier = Verifier(method.scan, method.settings.tolerance)
-        return AdaptiveSolver(method.solver(), method.hamiltonian, verifier).optimum_from(self._iterate)
+        return AdaptiveSolver(method.solver(), method.hamiltonian, verifier).optimum_from(self.iterate)

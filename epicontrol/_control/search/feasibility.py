@@ -35,6 +35,8 @@ class _Extreme(NamedTuple):
 
 def require_feasible_start(scan: Scan) -> None:
     """No control can mend a constraint on states that the initial state breaks."""
+    if scan.model.schedule.firings(scan.runs[0].edges)[0].any():  # unless an event sets that state
+        return
     path, start = scan.model.path, scan.runs[0].sampled
     excess = np.where(path.equal, np.abs(start.excess[0]), start.excess[0]) / scan.scales.constraints.path
     for entry in np.flatnonzero((excess > FEASIBLE) & ~involves(path.excess, scan.model.u)):

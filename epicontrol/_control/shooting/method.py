@@ -47,6 +47,8 @@ def suits_shooting(model: Model, settings: Settings) -> bool:
         return False
     if schedule.earliest_end < schedule.horizon or model.binds_at_instants.any():
         return False
+    if model.impulses or model.lags or np.isfinite(schedule.final_times).any():
+        return False
     rows, columns = ca.jacobian_sparsity(model.rate[kept], model.x[kept]).get_triplet()
     _, blocks = connected_components(csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(kept),) * 2))
     coupled, is_held = np.bincount(blocks).max(), all(window.hold for window in schedule.windows)

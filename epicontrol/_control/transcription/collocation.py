@@ -22,14 +22,14 @@ _SAME_TIME = 1e-11  # relative: an edge this close to a lone instant is on it
 class Transcription:
     """Every row is divided by its size, so a multiplier in the user's units is the row's times `unit / size`."""
 
-    def __init__(self, kernels: Kernels, guess: Iterate, use_bernstein: bool) -> None:
+    def __init__(self, kernels: Kernels, guess: Iterate, use_bernstein: bool, radius: float = np.inf) -> None:
         self.kernels, self.guess, self.mesh = kernels, guess, guess.mesh
         self.system, self.model = kernels.system, kernels.system.model
         self.program = Program()
         self.unit = guess.cost_size / _OBJECTIVE
         self.known = guess.multipliers or self._no_multipliers()
         self.firings = self.model.schedule.firings(self.mesh.edges)[:-1]
-        self._declare_variables()
+        self._declare_variables(radius)
         self._prepare_points()
         dynamics = self._block(self.at_point.dynamics, np.s_[:, 1:])
         rates, integrands = np.split(dynamics, [len(self.system.kept)], axis=-1)
@@ -40,9 +40,9 @@ class Transcription:
         self._keep_knots_in_order()
         self._add_outcome(integrands, self._finals())
 
-    def _declare_variables(self) -> None:
+    def _declare_variables(self, radius: float) -> None:
         program, guess, explicit = self.program, self.guess, self.kernels.outer.is_explicit
-        self.states, self.before = declare_states(program, self.system, guess, self.firings.any(axis=1))
+        self.states, self.before = declare_states(program, self.system, guess, self.firings.any(axis=1), radius)
         self.controls = declare_controls(program, self.model, guess)
         self.timing = declare_timing(program, self.model.schedule, guess.mesh)
         self.total_sizes = guess.scales.of_totals(guess.totals)
@@ -94,14 +94,10 @@ class Transcription:
         self.program.add(rows, self.program.block(self.at_point.after_events, inputs, constants), 1.0)
         self.program.add(rows, self.states.places[chosen, 0, :, 0], -1.0)
 
-    def _final_points(self) -> tuple[Array, Array]:
-        """For each final, the interval and the point: the end, or the start of the interval at its own time."""
-        mesh = self.mesh
-        edges = np.searchsorted(mesh.middles, self.model.schedule.final_times)
-        return np.minimum(edges, len(mesh) - 1), np.where(edges < len(mesh), 0, mesh.degree)
-
     def _finals(self) -> Array:
-        points, own = np.unique(np.column_stack(self._final_points()), axis=0, return_inverse=True)
+        points, own = np.unique(
+            np.column_stack(self.mesh.points_at(self.model.schedule.final_times)), axis=0, return_inverse=True
+        )
         return self._block(self.at_point.finals, tuple(points.T))[own.ravel(), np.arange(own.size)] if own.size else own
 
     def _keep_knots_in_order(self) -> None:
@@ -202,7 +198,7 @@ class Transcription:
             for part in (mesh.times(mesh.rule.nodes), iterate.coordinates[:, 1:], iterate.controls)
         ]
         integrands = self.kernels.summands(*nodes, np.repeat(iterate.constants(), mesh.degree, axis=0))[0]
-        where = self._final_points()
+        where = self.mesh.points_at(self.model.schedule.final_times)
         inputs = mesh.times(mesh.rule.points)[where][:, None], iterate.coordinates[where], controls[where]
         finals = np.diag(self.kernels.summands(*inputs, iterate.constants()[where[0]])[1]) if where[0].size else []
         integrals = np.outer(mesh.lengths, mesh.rule.weights).ravel() @ integrands

@@ -85,6 +85,11 @@ class Mesh:
     def times(self, fractions: Array) -> Array:
         return self.edges[:-1, None] + self.lengths[:, None] * fractions
 
+    def points_at(self, times: Array) -> tuple[Array, Array]:
+        """For times on edges, the interval and the point: the start of the interval after each, or else the end."""
+        edges = np.searchsorted(self.middles, times)
+        return np.minimum(edges, len(self) - 1), np.where(edges < len(self), 0, self.degree)
+
     def split(self, parts: Array, kind: Array | Edge = Edge.PLAIN) -> "Mesh":
         """Cut each interval into its number of equal parts."""
         parent = np.repeat(np.arange(len(self)), parts)

@@ -1,5 +1,7 @@
 """Transcribing and solving on one mesh after another, within a budget of work."""
 
+import math
+
 from epicontrol._control.failures import TooMuchWork, Unbounded
 from epicontrol._control.preparation.reformulation import has_unbounded_control, slack_rows
 from epicontrol._control.settings import Settings
@@ -18,11 +20,11 @@ _MOST_COUPLINGS = 5_000_000  # entries of the program's Jacobian; its factors th
 
 
 class MeshSolver:
-    """`use_bernstein` holds active path constraints between the nodes too."""
+    """`use_bernstein` holds active path constraints between the nodes too. `radius` is that of a trust region."""
 
-    def __init__(self, kernels: Kernels, settings: Settings, use_bernstein: bool) -> None:
+    def __init__(self, kernels: Kernels, settings: Settings, use_bernstein: bool, radius: float = math.inf) -> None:
         self.system, self.settings = kernels.system, settings
-        self._kernels, self._use_bernstein = kernels, use_bernstein
+        self._kernels, self._use_bernstein, self._radius = kernels, use_bernstein, radius
         self._work = 0  # IPOPT's iterations so far, each weighted by its intervals
 
     def solve(self, mesh: Mesh, guess: Iterate, accuracy: float, distance: float = 1.0) -> Iterate:
@@ -31,7 +33,7 @@ class MeshSolver:
         self.settings.report(f"solving on {len(mesh)} intervals")
         if mesh is not guess.mesh:
             guess = guess.resampled(mesh)
-        transcription = Transcription(self._kernels, guess, self._use_bernstein)
+        transcription = Transcription(self._kernels, guess, self._use_bernstein, self._radius)
         has_slacks = bool(slack_rows(self.system.model))
         try:
             answer = run_ipopt(

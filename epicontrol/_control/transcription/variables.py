@@ -15,14 +15,20 @@ _REACHED = 0.99  # of that room: an interior-point method stops a little short o
 _MOST_GROWTH = 5  # in the logarithm of a chain, above an initial guess's highest
 
 
-def declare_states(program: Program, system: System, guess: Iterate, has_event: Array) -> tuple[Linear, Linear]:
+def declare_states(
+    program: Program, system: System, guess: Iterate, has_event: Array, radius: float
+) -> tuple[Linear, Linear]:
     """The coordinates at [interval, point, state], and at [interval, state] just before each interval.
 
-    Neighbouring intervals share a variable, unless an event lies between them.
+    Neighbouring intervals share a variable, unless an event lies between them. Each logarithm stays within `radius`
+    of its guess.
     """
     degree, initial = guess.mesh.degree, system.coordinates.of(system.model.x0[system.kept])
     values = np.vstack([initial, guess.coordinates[:, 1:].reshape(-1, len(initial)), guess.coordinates[has_event, 0]])
     lower, upper = (np.tile(bound, (len(values), 1)) for bound in _safeguard_bounds(system, guess))
+    logarithms = [chain.members[0] for chain in system.coordinates.chains]
+    for bound, side in ((lower, -radius), (upper, radius)):
+        bound[:, logarithms] = np.clip(values[:, logarithms] + side, lower[:, logarithms], upper[:, logarithms])
     lower[0] = upper[0] = initial
     chain = np.arange(len(guess.mesh))[:, None] * degree + np.arange(degree + 1)
     variables = program.variables(values, lower, upper)[..., None]
