@@ -53,10 +53,35 @@ class System:
         return self.coordinates.after(states[kept], impulses.is_set[kept])
 
     @cached_property
+    def corners(self) -> ca.SX:
+        """For each smoothed min, max or abs of the states alone, the relative distance from its corner."""
+        model = self.model
+        if not (chosen := np.flatnonzero(~involves(model.kinks, model.u)).tolist()):
+            return column([])
+        return ca.substitute(model.kinks / ca.DM(self.scales.kinks), model.x, self._states)[chosen, 0]
+
+    @cached_property
     def is_linear(self) -> Array:
         """The controls in which the Hamiltonian has no curvature: they are bang-bang or singular."""
         everything = column([self.rate, self.integrands, self.path])
         return np.array([not used_by(everything, u, order=2)[0] for u in ca.vertsplit(self.model.u)], bool)
+
+    @cached_property
+    def is_implied(self) -> Array:
+        """The entries of `path` that say no more than that a positive state is positive, as papers often do.
+
+        They are not imposed: where that state is zero, they would leave an interior-point method no interior.
+        """
+        model, found = self.model, np.zeros(self.path.numel(), bool)
+        positive = np.flatnonzero(self.scales.positive & ~model.impulses.is_set).tolist()
+        others = column(
+            [model.t, model.u, model.constants, model.x[np.setdiff1d(range(len(model.states)), positive).tolist(), 0]]
+        )
+        for row in np.flatnonzero(~involves(model.path.excess, others) & ~model.path.equal).tolist():
+            excess = model.path.excess[row]
+            line = column([ca.gradient(excess, model.x), ca.substitute(excess, model.x, ca.SX.zeros(model.x.shape))])
+            found[row] = line.is_constant() and (ca.DM(line).full() <= 0).all()
+        return found
 
     @cached_property
     def couplings(self) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 from epicontrol._control.failures import AttemptFailed, NotConverged
 from epicontrol._control.refinement import arcs, refine
 from epicontrol._control.refinement.candidate import candidate_of
+from epicontrol._control.refinement.corners import with_corner_edges
 from epicontrol._control.refinement.estimate import Estimate, estimate
 from epicontrol._control.refinement.hamiltonian import Hamiltonian
 from epicontrol._control.transcription.iterate import Iterate
@@ -85,7 +86,8 @@ class AdaptiveSolver:
         for _ in range(_ARC_ROUNDS):
             iterate = self._explore(iterate)
             try:
-                result = self._converge(self._solve_precisely(arcs.mesh_of_arcs(system, iterate), iterate))
+                mesh = with_corner_edges(self._solver.kernels, iterate, arcs.mesh_of_arcs(system, iterate))
+                result = self._converge(self._solve_precisely(mesh, iterate))
             except AttemptFailed as error:
                 self._settings.report(f"these arcs failed ({error})")
                 is_free = (arcs.arc_types(iterate) >= Shape.QUADRATIC).any(axis=1)

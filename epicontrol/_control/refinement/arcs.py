@@ -42,7 +42,7 @@ def arc_types(iterate: Iterate) -> Array:
     found = np.select([*on_bounds, is_active], [Shape.LOWER, Shape.UPPER, Shape.FULL], Shape.QUADRATIC)
     return np.column_stack(
         [
-            _without_brief_changes(own) if (was == Shape.CONSTANT).any() else was
+            _without_brief_changes(own, is_active[:, 0]) if (was == Shape.CONSTANT).any() else was
             for own, was in zip(np.where(shapes == Shape.CONSTANT, found, shapes).T, shapes.T)
         ]
     )
@@ -52,7 +52,7 @@ def _runs(labels: Array) -> list[Array]:
     return np.split(np.arange(len(labels)), np.flatnonzero(labels[1:] != labels[:-1]) + 1)
 
 
-def _without_brief_changes(level: Array) -> Array:
+def _without_brief_changes(level: Array, is_active: Array) -> Array:
     """Count brief changes of level as part of a long free arc beside them."""
     level = level.copy()
     runs = _runs(level)
@@ -61,6 +61,8 @@ def _without_brief_changes(level: Array) -> Array:
         for cells, following in zip(order, order[1:]):
             if level[cells[0]] == Shape.OFF or len(cells) > _SHORT:
                 lasting = level[cells[0]] if level[cells[0]] >= Shape.QUADRATIC else None
+            elif lasting == Shape.FULL and level[cells[0]] in _BOUNDS and not is_active[cells].any():
+                lasting = None  # a burst that takes the state to its limit
             elif lasting is not None and level[following[0]] != Shape.OFF:
                 level[cells] = lasting
     for stretch in _runs(level >= Shape.QUADRATIC):
@@ -125,7 +127,7 @@ def _touch_points(system: System, iterate: Iterate, level: Array, switches: list
 
 def released(system: System, mesh: Mesh) -> Mesh:
     """The same edges with every switch fixed and every control free again."""
-    kinds = np.append(np.where(mesh.kinds[:-1] == Edge.FREE, Edge.PLAIN, mesh.kinds[:-1]), mesh.kinds[-1])
+    kinds = np.append(np.where(mesh.kinds[:-1] >= Edge.FREE, Edge.PLAIN, mesh.kinds[:-1]), mesh.kinds[-1])
     return replace(mesh, kinds=kinds, shapes=shapes_on(system, mesh.edges))
 
 

@@ -34,7 +34,7 @@ def working_set(outputs: Outputs, grid: Grid, excess: Array) -> Array:
     is_peak = np.arange(system.path.numel()) >= len(model.path.names)
     # The end of the interval before speaks for the start of this one, unless something jumps there.
     at_start = np.where(points.nodes[:, None] == 0, system.is_mixed | is_peak, system.is_mixed | system.is_timed)
-    ranked = np.where(outputs.has_states & (~is_start | at_start), excess, -np.inf)
+    ranked = np.where(outputs.has_states & ~system.is_implied & (~is_start | at_start), excess, -np.inf)
     is_highest = np.argsort(np.argsort(-ranked, axis=1, kind="stable"), axis=1) < _HIGHEST
     without_states = is_start | is_end & is_free | involves(system.path, model.t)
     return np.where(outputs.has_states, (is_highest | system.is_equality) & np.isfinite(ranked), without_states)

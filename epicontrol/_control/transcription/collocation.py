@@ -38,6 +38,7 @@ class Transcription:
         self._add_path_constraints(use_bernstein)
         self._add_lone_instants()
         self._keep_knots_in_order()
+        self._keep_corners()
         self._add_outcome(integrands, self._finals())
 
     def _declare_variables(self, radius: float) -> None:
@@ -63,7 +64,7 @@ class Transcription:
     def _prepare_points(self) -> None:
         """The variable and the constant inputs of the kernels at every [interval, point]."""
         mesh, shape = self.mesh, self.guess.coordinates.shape[:2]
-        self.is_moving = bool((mesh.kinds == Edge.FREE).any())
+        self.is_moving = bool((mesh.kinds >= Edge.FREE).any())
         self.at_point = self.kernels.on_moving_mesh if self.is_moving else self.kernels.on_fixed_mesh
         self.inputs = side_by_side([self.states, self.controls, *[self.timing] * self.is_moving])
         timing = [] if self.is_moving else [mesh.times(mesh.rule.points)[..., None], mesh.lengths[:, None, None]]
@@ -102,11 +103,21 @@ class Transcription:
 
     def _keep_knots_in_order(self) -> None:
         mesh = self.mesh
-        free = mesh.kinds[mesh.knots] == Edge.FREE
+        free = mesh.kinds[mesh.knots] >= Edge.FREE
         first = mesh.knots[:-1][free[:-1] | free[1:]]
         rows, length = self.program.rows(np.zeros(len(first)), equal=False), self.timing.select((first, 0, 1))
         self.program.add(rows[:, None], length.places, -length.weights / mesh.lengths[first, None])
         self.program.add(rows, self.one, SHORTEST_ARC)
+
+    def _keep_corners(self) -> None:
+        """At each of their edges, the states are on the corner that they are nearest to."""
+        mesh, guess = self.mesh, self.guess
+        if not (edges := np.flatnonzero(mesh.kinds == Edge.CORNER)).size:
+            return
+        inputs = mesh.edges[edges, None], guess.coordinates[edges, 0], 0.0, guess.constants()[edges]
+        nearest = np.abs(self.kernels.corners(*inputs)[0]).argmin(axis=1)
+        distances = self._block(self.at_point.corners, (edges, 0))[np.arange(len(edges)), nearest]
+        self.program.add(self.program.rows(np.zeros(len(edges)), equal=True), distances, 1.0)
 
     def _add_path_constraints(self, use_bernstein: bool) -> None:
         """Path constraints hold, and each peak is above its argument."""

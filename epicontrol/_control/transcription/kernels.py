@@ -30,6 +30,10 @@ class PointKernels:
         return Kernel(*self._inputs, self._system.path)
 
     @cached_property
+    def corners(self) -> Kernel:
+        return Kernel(*self._inputs, self._system.corners)
+
+    @cached_property
     def after_events(self) -> Kernel:
         """Its constants end with the events' flags."""
         variables, constants = self._inputs
@@ -61,6 +65,10 @@ class Kernels:
     @cached_property
     def path(self) -> Compiled:
         return Compiled(self.system.inputs, [self.system.path])
+
+    @cached_property
+    def corners(self) -> Compiled:
+        return Compiled(self.system.inputs, [self.system.corners])
 
     @cached_property
     def outer(self) -> Outer:

@@ -23,6 +23,7 @@ class Edge(IntEnum):
     TRIAL = 1  # a plain edge that only serves to find a switch
     FIXED = 2  # a knot at a jump of the problem
     FREE = 3  # a knot that the optimiser moves: a switch, or a free end time
+    CORNER = 4  # a knot that moves with the time at which the states pass a corner of the equations
 
 
 class Shape(IntEnum):
@@ -121,7 +122,7 @@ class Mesh:
 
     def knot_bounds(self, schedule: Schedule) -> tuple[Array, Array]:
         """How far each knot may move in one solve: never past a jump, nor the end outside the horizon."""
-        times, free = self.edges[self.knots], self.kinds[self.knots] == Edge.FREE
+        times, free = self.edges[self.knots], self.kinds[self.knots] >= Edge.FREE
         lower, upper = np.where(free, 0.0, times), np.where(free, np.inf, times)
         if free[-1]:
             lower[-1], upper[-1] = schedule.earliest_end, next_jump(schedule, times[~free].max())
@@ -139,6 +140,7 @@ class Mesh:
                 continue
             if kinds[left] == Edge.FIXED and right < len(self):
                 edges[right], kinds[right] = edges[left], Edge.FIXED
+            kinds[right] = min(kinds[right], Edge.FREE)  # a corner that has run into another knot is let go
             dropped[left:right] = True
         if dropped.all():
             return self

@@ -24,7 +24,7 @@ class MeshSolver:
 
     def __init__(self, kernels: Kernels, settings: Settings, use_bernstein: bool, radius: float = math.inf) -> None:
         self.system, self.settings = kernels.system, settings
-        self._kernels, self._use_bernstein, self._radius = kernels, use_bernstein, radius
+        self.kernels, self._use_bernstein, self._radius = kernels, use_bernstein, radius
         self._work = 0  # IPOPT's iterations so far, each weighted by its intervals
 
     def solve(self, mesh: Mesh, guess: Iterate, accuracy: float, distance: float = 1.0) -> Iterate:
@@ -33,7 +33,7 @@ class MeshSolver:
         self.settings.report(f"solving on {len(mesh)} intervals")
         if mesh is not guess.mesh:
             guess = guess.resampled(mesh)
-        transcription = Transcription(self._kernels, guess, self._use_bernstein, self._radius)
+        transcription = Transcription(self.kernels, guess, self._use_bernstein, self._radius)
         has_slacks = bool(slack_rows(self.system.model))
         try:
             answer = run_ipopt(

@@ -35,6 +35,7 @@ def path_rows(kernels: Kernels, guess: Iterate, use_bernstein: bool) -> PathRows
     rows = np.where(is_near[..., None, None, None], _bernstein_rows(rule.points), np.eye(mesh.degree + 1))
     rows[:, :, 0, 0, 0] *= _needs_left_end(system, mesh)
     rows = np.where(_in_the_mean(system, mesh)[:, None, None, None], _moments(mesh)[:, None, None], rows)
+    rows[:, system.is_implied] = 0
     rows[np.abs(rows) < _NO_WEIGHT] = 0
     return PathRows(rows[:, :, 0], rows[:, :, 1])
 
