@@ -105,6 +105,15 @@ def decided(equations: Equations, decisions: Mapping[str, float]) -> Equations:
     return replace(equations, parameters=parameters, values=values)
 
 
+def with_values(equations: Equations, changed: Mapping[str, float]) -> Equations:
+    """With these values of some parameters. Those that are derived from them follow."""
+    parameters = equations.parameters | {name: number(value) for name, value in changed.items()}
+    moved, values = dependents(changed, parameters), dict(equations.values)
+    for name in filter(moved.__contains__, parameters):
+        values[name] = to_number(parameters[name], values)
+    return replace(equations, parameters=parameters, values=values)
+
+
 def has_delays(equations: Equations) -> bool:
     return any(to_number(part.args[1], equations.values) for part in parts_of(expressions_of(equations), "delay"))
 

@@ -14,14 +14,11 @@ import numpy as np
 from epicontrol._control.delays.system import DelaySystem, Times
 from epicontrol._control.transcription.collocation import Transcription
 from epicontrol._control.transcription.iterate import Iterate
-from epicontrol._control.transcription.mesh import Edge, Mesh
-from epicontrol._control.transcription.mesh_solver import MeshSolver
+from epicontrol._control.transcription.mesh import Edge
 from epicontrol._control.transcription.program import Linear, side_by_side
 from epicontrol._control.transcription.radau import lagrange
 from epicontrol._model.pointwise import Array
 
-import os
-_MOST_IMAGES = int(os.environ.get('MI',2))
 _NO_WEIGHT = 1e-12  # a smaller weight is the rounding of a zero, and would fill the Jacobian
 
 
@@ -89,7 +86,9 @@ class DelayTranscription(Transcription):
         rule, found = self.mesh.rule, np.zeros((2, *self.known.path.shape))
         intervals, fractions = Times.of(self._cells, rule.points).within(self.mesh)
         for own, masses in zip(found, Transcription._path_masses(self._on_cells, of_row)):
-            np.add.at(own, intervals, lagrange(rule.points, fractions)[..., None] * masses.reshape(len(intervals), 1, -1))
+            np.add.at(
+                own, intervals, lagrange(rule.points, fractions)[..., None] * masses.reshape(len(intervals), 1, -1)
+            )
         return list(found)
 
     def _add_rates(self, rates: Array) -> None:
@@ -104,28 +103,10 @@ class DelayTranscription(Transcription):
         rule, summands = self.mesh.rule, self.kernels.summands
         integrands = summands(*self.system.points(iterate, self._nodes))[0]
         finals = summands(*self.system.points(iterate, Times.of(self.mesh.edges, rule.points)))[1]
-        intervals, points = self._final_points()
+        intervals, points = self.mesh.points_at(self.model.schedule.final_times)
         finals = finals[intervals * len(rule.points) + points, np.arange(len(points))]
         integrals = np.outer(np.diff(self._cells), rule.weights).ravel() @ integrands
         return np.concatenate([integrals, finals, np.zeros(self.model.peaks.numel())])
-
-
-class DelayMeshSolver(MeshSolver):
-    system: DelaySystem
-    _transcription = DelayTranscription
-
-    def solve(self, mesh: Mesh, guess: Iterate, accuracy: float, distance: float = 1.0) -> Iterate:
-        return super().solve(self._balanced(mesh), guess, accuracy, distance)
-
-    def _balanced(self, mesh: Mesh) -> Mesh:
-        """Halve each interval in which many others take effect, or a control could chatter unseen by the states."""
-        lengths = [delay.length for delay in self.system.control_delays]
-        while lengths:
-            counts = [np.diff(np.searchsorted(mesh.edges + length, mesh.edges + 1e-9)) for length in lengths]
-            if not (is_crowded := np.max(counts, axis=0) > _MOST_IMAGES).any():
-                break
-            mesh = mesh.split(1 + is_crowded)
-        return mesh
 
 
 def _sparse(weights: Array) -> Array:

@@ -32,7 +32,7 @@ class DelayHamiltonian(Hamiltonian):
         weights = ca.SX.sym("weight", parts.numel())
         slopes = ca.gradient(ca.dot(weights, parts), model.lagged)
         self._lag_slopes = Compiled([*system.inputs, weights], [slopes, ca.diag(ca.jacobian(slopes, model.lagged))])
-        self._dynamics = Compiled(system.inputs, [system.rate, system.integrands])
+        self._dynamics = Compiled(system.inputs, [system.rate, system.integrands, system.path])
 
     @cached_property
     def _event_slopes(self) -> Compiled:
@@ -86,8 +86,33 @@ class DelayHamiltonian(Hamiltonian):
             errors = estimate(self, iterate)
             is_bound = self.system.meets_a_limit(iterate) & self.system.is_linear & (iterate.mesh.shapes > Shape.HELD)
             gap = np.where(is_bound, self._later_room(iterate), errors.gap) if is_bound.any() else errors.gap
-        cost, gap = (np.nan_to_num(part, nan=_BROKEN, posinf=_BROKEN) for part in (cost, gap))
-        return errors._replace(cost=cost, gap=gap)
+            violation = np.maximum(errors.violation, self._hidden_violation(iterate))
+        cost, gap, violation = (np.nan_to_num(part, nan=_BROKEN, posinf=_BROKEN) for part in (cost, gap, violation))
+        return errors._replace(cost=cost, gap=gap, violation=violation)
+
+    def _defects(self, iterate: Iterate, at: Times) -> tuple[Array, Array]:
+        """The rates less the slopes of the polynomials, and the integrands."""
+        mesh, (rates, integrands, _) = iterate.mesh, self._dynamics(*self.system.points(iterate, at))
+        return rates - read(mesh, iterate.coordinates, at, slope=True) / mesh.lengths[
+            at.within(mesh)[0], None
+        ], integrands
+
+    def _hidden_violation(self, iterate: Iterate) -> Array:
+        """The true states bend at the ends of cells, where their polynomials cannot."""
+        system, mesh, found = self.system, iterate.mesh, np.zeros(len(iterate.mesh))
+        if not system.path.numel():
+            return found
+        cells = system.cells(mesh)
+        ends = Times.of(cells, np.ones(1))
+        defects = self._defects(iterate, Times.of(cells, mesh.rule.nodes))[0].reshape(len(cells) - 1, mesh.degree, -1)
+        points = system.points(iterate, ends)
+        # Over each whole interval, the defects add up to nothing.
+        points = points._replace(
+            x=points.x + np.cumsum(np.diff(cells)[:, None] * (mesh.rule.weights @ defects), axis=0)
+        )
+        excess = (self._dynamics(*points)[2] - system.path_levels(iterate.totals)) / iterate.path_sizes
+        np.maximum.at(found, ends.within(mesh)[0], excess.max(axis=1))
+        return found
 
     def _later_room(self, iterate: Iterate) -> Array:
         """A linear control that a constraint sets loses only the room that it leaves there, at the multiplier's price."""
@@ -108,8 +133,7 @@ class DelayHamiltonian(Hamiltonian):
         for sign, (fractions, weights) in ((1, gauss(_POINTS)), (-1, (mesh.rule.nodes, mesh.rule.weights))):
             at = Times.of(cells, fractions)
             intervals, along = at.within(mesh)
-            rates, integrands = self._dynamics(*self.system.points(iterate, at))
-            defects = rates - read(mesh, iterate.coordinates, at, slope=True) / mesh.lengths[intervals, None]
+            defects, integrands = self._defects(iterate, at)
             running = (read(mesh, costates, at) * defects).sum(axis=1) + integrands @ self._prices(iterate)
             lacking = legval(2 * along - 1, np.eye(mesh.degree + 1)[-1]) / 2 * (sign > 0)
             terms = np.column_stack([running, lacking[:, None] * defects])

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from epicontrol._control.delays.breakpoints import breakpoints
-from epicontrol._control.delays.collocation import DelayMeshSolver
 from epicontrol._control.delays.hamiltonian import DelayHamiltonian, unfolded
+from epicontrol._control.delays.mesh_solver import DelayMeshSolver
 from epicontrol._control.delays.switches import with_sharp_switches
 from epicontrol._control.delays.system import DelayKernels, DelaySystem
 from epicontrol._control.preparation.guesses import Guess

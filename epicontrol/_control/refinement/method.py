@@ -75,15 +75,15 @@ class Collocation:
 
 class CoarseCollocation:
     def __init__(self, method: Collocation, iterate: Iterate) -> None:
-        self._method, self._iterate = method, iterate
+        self._method, self.iterate = method, iterate
         self.objective, self.cost_size = iterate.objective, iterate.cost_size
 
     def policy(self) -> Policy:
-        return self._iterate.policy()
+        return self.iterate.policy()
 
     def error(self) -> float:
-        errors = self._method.adaptive().estimate(self._iterate)
+        errors = self._method.adaptive().estimate(self.iterate)
         return float(errors.cost.sum() + errors.gap.sum())
 
     def verified(self) -> Optimum:
-        return self._method.adaptive().optimum_from(self._iterate)
+        return self._method.adaptive().optimum_from(self.iterate)
