@@ -25,6 +25,12 @@ _EXPLORING = 1e-7  # IPOPT's accuracy in those, and the loosest for a result
 _NLP_SHARE = 100  # IPOPT's accuracy is the tolerance over this, so that the mesh's error dominates
 _OUT_OF_SCALE = 0.1  # a cost that falls to this share of its scale was solved too loosely
 _VANISHED = 1e-9  # of the horizon: a free end time this early has no arcs left to solve for
+_DEAR = 100_000  # iterations times intervals times states: a few seconds
+_MORE_SWINGS = 4  # of the controls, from one refinement: two new pulses
+_CHATTERS = (
+    "each finer mesh gave this policy more switches, so the true optimum may chatter without end. The switches it has "
+    "are at their best times, but more would lower the cost further; `hold` on the controls gives it a finest step"
+)
 
 
 class _Converged(NamedTuple):
@@ -37,20 +43,21 @@ class AdaptiveSolver:
     def __init__(self, solver: MeshSolver, hamiltonian: Hamiltonian, verifier: Verifier) -> None:
         self._solver, self._hamiltonian, self._verifier = solver, hamiltonian, verifier
         self._system, self._settings, self._tolerance = solver.system, solver.settings, solver.settings.tolerance
+        self._chatters = False  # whether each finer mesh brings more switches, at a cost in work that cannot go on
 
     def optimum_from(self, iterate: Iterate) -> Optimum:
         """From a coarse solution to a verified one."""
-        is_raised = iterate.mesh.degree < self._settings.degree
-        has_arcs = iterate.mesh.is_seeking_arcs
-        if is_raised:
+        if iterate.mesh.is_seeking_arcs:
+            return self._converge_by_arcs(iterate).optimum
+        if is_raised := iterate.mesh.degree < self._settings.degree:
             errors = estimate(self._hamiltonian, iterate)
             mesh = refine.at_full_degree(iterate, errors, self._settings.degree, self._tolerance)
             iterate = self._solve_precisely(mesh, iterate, errors.total)
-        return (self._converge_by_arcs(iterate) if has_arcs else self._converge(iterate, is_raised)).optimum
+        return self._converge(iterate, is_raised).optimum
 
     def _converge(self, iterate: Iterate, is_precise: bool = True) -> _Converged:
         """Refine until the estimated errors are small and an independent simulation confirms it."""
-        refiner, failed = refine.Refiner(self._tolerance), list[Check]()
+        refiner, failed = refine.Refiner(self._tolerance, not self._chatters), list[Check]()
         for _ in range(_ROUNDS):
             errors = estimate(self._hamiltonian, iterate)
             if is_precise and refiner.is_satisfied(iterate, errors):
@@ -68,6 +75,7 @@ class AdaptiveSolver:
 
     def _solve_precisely(self, mesh: Mesh, iterate: Iterate, distance: float = 1.0) -> Iterate:
         """Solve in full, and again if an arc has vanished, a safeguard has acted, or the cost has left its scale."""
+        mesh = replace(mesh, degree=self._settings.degree)
         accuracy = min(self._tolerance / _NLP_SHARE, _EXPLORING)
         for _ in range(_ROUNDS):
             before, iterate = iterate, self._solver.solve(mesh, iterate, accuracy, distance)
@@ -95,6 +103,8 @@ class AdaptiveSolver:
             else:
                 gain = best.optimum.run.objective - result.optimum.run.objective if best else np.inf
                 best, iterate = result if gain > 0 or best is None else best, result.iterate
+                if self._chatters:
+                    return best._replace(optimum=best.optimum._replace(notes=(_CHATTERS,)))
                 disputed = refine.bang_gap(iterate, result.errors)
                 if disputed.sum() <= tolerance or abs(gain) <= tolerance * iterate.cost_size:
                     return best
@@ -116,5 +126,9 @@ class AdaptiveSolver:
             mesh = refine.around_switches(self._system, iterate, estimate(self._hamiltonian, iterate), round_)
             if round_ and len(mesh) == len(iterate.mesh):
                 break
-            iterate = self._solver.solve(mesh, iterate, _EXPLORING)
+            before, iterate = iterate, self._solver.solve(mesh, iterate, _EXPLORING)
+            is_dear = self._solver.work * len(self._system.kept) > _DEAR
+            if is_dear and arcs.swings(iterate) >= arcs.swings(before) + _MORE_SWINGS:
+                self._chatters = True
+                break
         return iterate

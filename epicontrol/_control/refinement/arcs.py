@@ -89,6 +89,13 @@ def transitions(iterate: Iterate) -> Array:
     return found
 
 
+def swings(iterate: Iterate) -> int:
+    """How often a stepwise control leaps by much of its range."""
+    values = iterate.controls[:, 0]
+    is_stepwise = (iterate.mesh.shapes == Shape.CONSTANT)[1:]
+    return int((is_stepwise & (np.abs(np.diff(values, axis=0)) > _LEAP * np.ptp(values, axis=0))).sum())
+
+
 def mesh_of_arcs(system: System, iterate: Iterate) -> Mesh:
     """A mesh with a free edge at each switch, and each arc on its bound or free as a polynomial."""
     mesh, level, model = iterate.mesh, arc_types(iterate), system.model

@@ -25,7 +25,7 @@ class MeshSolver:
     def __init__(self, kernels: Kernels, settings: Settings, use_bernstein: bool, radius: float = math.inf) -> None:
         self.system, self.settings = kernels.system, settings
         self.kernels, self._use_bernstein, self._radius = kernels, use_bernstein, radius
-        self._work = 0  # IPOPT's iterations so far, each weighted by its intervals
+        self.work = 0  # IPOPT's iterations so far, each weighted by its intervals
 
     def solve(self, mesh: Mesh, guess: Iterate, accuracy: float, distance: float = 1.0) -> Iterate:
         """Solve on a mesh, from a guess or from a solution that is about `distance` away in relative cost."""
@@ -43,7 +43,7 @@ class MeshSolver:
             if not has_unbounded_control(self.system.model):
                 raise
             raise SolveError(f"{error}; give every control a min and a max, or a cost") from None
-        self._work += answer.iterations * len(mesh)
+        self.work += answer.iterations * len(mesh)
         return transcription.read(answer)
 
     def _require_affordable(self, mesh: Mesh) -> None:
@@ -52,5 +52,5 @@ class MeshSolver:
         is_large = nodes * len(system.kept) > _MOST_VARIABLES or nodes * system.couplings > _MOST_COUPLINGS
         if len(mesh) > allowed or is_large:
             raise TooMuchWork(f"a mesh of {len(mesh)} intervals is too large for a model of this size")
-        if self._work > _MOST_ITERATIONS * allowed:
+        if self.work > _MOST_ITERATIONS * allowed:
             raise TooMuchWork("refining the mesh does not settle the policy, which may be chattering")
