@@ -11,7 +11,7 @@ from epicontrol._problem.attachments import inline_files
 from epicontrol._problem.data import as_data
 from epicontrol._problem.expand import check_parameters, expand
 from epicontrol._problem.groups import Key, base_name, elements, parse_key
-from epicontrol._problem.rewriting import interventions
+from epicontrol._problem.rewriting import expressions_of, interventions, parts_of
 from epicontrol._problem.schema import FORMAT, Schema, validated
 from epicontrol._text import plain
 
@@ -64,8 +64,14 @@ class Contents:
         lowest = f"min({', '.join(map(str, [levels[0], *levels]))})" if levels else entry.get("min", 0)
         off = entry.get("off", lowest)
         entry.update(min=off, max=off, off=off)
-        for key in ("dwell", "max_changes", "rise", "fall", "initial", *["hold"] * (not self.equations.events)):
+        for key in ("dwell", "max_changes", "rise", "fall", "initial", *["hold"] * (not self._reads_steps)):
             entry.pop(key, None)
+
+    @cached_property
+    def _reads_steps(self) -> bool:
+        """Whether a control may be read at one instant, for which it needs its `hold`."""
+        finals = parts_of(expressions_of(self.equations), "final")
+        return bool(self.equations.events) or any(len(part.args) > 1 for part in finals)
 
     @cached_property
     def _parameter_entries(self) -> dict[str, dict[str, Key]]:
@@ -80,7 +86,10 @@ class Contents:
         groups, values = self.equations.groups, self.equations.values
         key = parse_key(text, groups)
         if key.name in map(base_name, self.equations.decisions):
-            raise ProblemError(f"'{text}' is a decision, not a parameter; give its value as that of a constant control")
+            raise ProblemError(
+                f"'{text}' is a decision, not a parameter; a simulation takes its value among the controls, and to fix "
+                "it elsewhere, move it to [parameters]"
+            )
         if key.name not in self._parameter_entries:
             raise unknown("parameter", text, self._parameter_entries)
         if key.is_element and not all(name in values for name, _, _ in elements(key, groups)):

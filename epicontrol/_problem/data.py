@@ -85,4 +85,6 @@ def _holds_a_list(keys: tuple[str, ...]) -> bool:
     match keys:
         case ("infected",) | ("groups", _) | ("series", _, _) | ("flows", _, "from") | ("strategies", "cost"):
             return True
+        case ("events", _, "at") | ("controls", _, "levels"):
+            return True
     return False

@@ -12,11 +12,11 @@ from epicontrol._problem.equations import Constraint, Decision, Equations, Trans
 from epicontrol._problem.evaluate import to_number
 from epicontrol._problem.groups import Bindings, Key, Resolver, add, base_name, elements, parse_key, pick, tidy_groups
 from epicontrol._problem.interventions import check_decision, read_control, read_decision, read_event
+from epicontrol._problem.jumps import check_expressions, check_jumps
 from epicontrol._problem.meaning import (
     check_instant,
     check_numbers,
     check_overall,
-    check_rounding,
     check_series,
     check_states,
     constant_names,
@@ -25,14 +25,16 @@ from epicontrol._problem.meaning import (
     varying_names,
     with_initial_values,
 )
+from epicontrol._problem.notation import fraction_hint, key_hint
 from epicontrol._problem.parser import Node, names_in, parse, parse_condition, parse_relation, reference
-from epicontrol._problem.rewriting import dependents, expressions_of
+from epicontrol._problem.rewriting import dependents
 from epicontrol._problem.times import with_initial_names, with_times
 from epicontrol._text import plain
 
 T = TypeVar("T")
 
 _NAMED = ("parameters", "decisions", "series", "states", "controls", "definitions", "flows")
+_CONSTANT = ("parameters", "decisions")
 _WITH_EXPRESSIONS = (
     "parameters",
     "states",
@@ -58,9 +60,10 @@ def check_parameters(problem: schema.Schema) -> None:
 def resolve_alone(equations: Equations, text: str, overall: bool) -> Node:
     """An expression given outside the problem, with a value for the whole run or for each instant."""
     flows = {base_name(part.flow) for part in equations.transfers}
-    node = Resolver(equations.groups, equations.shapes, flows).resolve(parse(schema.check_quantity(text)), {})
+    varying = equations.shapes.keys() - map(base_name, equations.values)
+    node = Resolver(equations.groups, equations.shapes, flows, varying).resolve(parse(schema.check_quantity(text)), {})
     node = with_times(node, equations.values, equations.states, equations.controls)
-    check_rounding(equations, [node])
+    check_expressions(equations, [("", node)])
     return (
         check_overall(node, constant_names(equations.parameters, equations.definitions))
         if overall
@@ -76,7 +79,8 @@ class _Expansion:
         self.shapes: dict[str, tuple[str, ...]] = {"t": ()}
         for section in _NAMED:
             self.declare(section)
-        self.resolver = Resolver(self.groups, self.shapes, set(self.named("flows")))
+        varying = {name for name, home in self.sections.items() if home not in _CONSTANT}
+        self.resolver = Resolver(self.groups, self.shapes, set(self.named("flows")), varying)
         self.values: dict[str, float] = {}
         self.constants: set[str] = set()
         self.decisions: dict[str, Decision] = {}
@@ -98,7 +102,8 @@ class _Expansion:
                 if key.is_element:
                     continue
                 if not key.name.isidentifier():
-                    raise ProblemError("a name is made of letters, digits and _, and starts with no digit")
+                    advice = f"; leave out {key.name[key.name.index('(') :]}" if "(" in key.name else ""
+                    raise ProblemError(f"a name is made of letters, digits and _, and starts with no digit{advice}")
                 if key.name in self.sections:
                     raise ProblemError(f"the name '{key.name}' is already taken by {self.sections[key.name]}")
                 self.sections[key.name], self.shapes[key.name] = section, key.groups
@@ -146,7 +151,10 @@ class _Expansion:
         return with_times(node, self.values, self.initial, self.controls)
 
     def tree(self, value: Any, bindings: Bindings) -> Node:
-        return self.resolved(parse(schema.check_quantity(value)), bindings)
+        try:
+            return self.resolved(parse(schema.check_quantity(value)), bindings)
+        except ProblemError as error:
+            raise ProblemError(f"{error}{fraction_hint(value)}") from None
 
     def instant(self, value: Any, bindings: Bindings) -> Node:
         """An expression that has a value at each instant."""
@@ -160,7 +168,7 @@ class _Expansion:
         node = self.resolver.resolve(check_numbers(parse(schema.check_quantity(value))), bindings, self.repeats)
         node = check_instant(with_initial_names(node, lambda name: self.sections[base_name(name)] == "states" == also))
         for name in names_in(node):
-            if (home := self.sections[base_name(name)]) not in ("parameters", "decisions", also):
+            if (home := self.sections[base_name(name)]) not in (*_CONSTANT, also):
                 raise ProblemError(f"only numbers and parameters may appear here, and '{name}' belongs to {home}")
         return node
 
@@ -232,7 +240,7 @@ class _Expansion:
             history=self.history(),
         )
         check_states(equations)
-        check_rounding(equations, expressions_of(equations))
+        check_jumps(equations)
         return equations
 
     def horizon(self) -> tuple[Node, Node]:
@@ -294,11 +302,22 @@ class _Expansion:
         return {self.state(text, own): own for own in every}
 
     def history(self) -> dict[str, Node]:
-        history = self.each("history", partial(self.constant, also="time"))
+        history = self.each("history", self.before_start)
         for name in history:
             if name not in self.initial and name not in self.controls:
-                raise ProblemError(f"history: {unknown('state or control', name, [*self.initial, *self.controls])}")
+                known = [*self.initial, *sorted(self.controls)]
+                raise ProblemError(f"history.{name}: {unknown('state or control', name, known)}{key_hint(name)}")
         return history
+
+    def before_start(self, value: Any, bindings: Bindings) -> Node:
+        """An expression of t and parameters, in which `I(0)` is an initial value."""
+        node = self.instant(value, bindings)
+        for name in names_in(node):
+            if (home := self.sections[base_name(name)]) not in (*_CONSTANT, "time"):
+                raise ProblemError(
+                    f"only t, parameters and initial values may appear here, and '{name}' belongs to {home}"
+                )
+        return node
 
     def terms(self) -> dict[str, Node]:
         if self.problem.minimize and self.problem.maximize:

@@ -4,19 +4,20 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError, unknown
 from epicontrol._problem.notation import product_hint
-from epicontrol._problem.parser import CALLS, Node, number, reference
+from epicontrol._problem.parser import CALLS, Node, number, reference, unknown_function
 from epicontrol._text import plain
 
 Groups = Mapping[str, list[str]]
 Bindings = Mapping[str, str]
 
 _CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
+_ALSO_NAMES = ("ln", "floor", "ceil", "change")  # functions that a state or a control may well be called
 _KEY = re.compile(r"([^\[\]]*+)\[(.*)\]")
 
 
@@ -118,8 +119,10 @@ def pick(value: Any, key: Key, labels: tuple[str, ...], groups: Groups) -> Any:
 class Resolver:
     """Replaces indices and sums by plain element names, and refuses names that do not exist."""
 
-    def __init__(self, groups: Groups, shapes: Mapping[str, tuple[str, ...]], flows: set[str]) -> None:
-        self.groups, self.shapes, self.flows = groups, shapes, flows
+    def __init__(
+        self, groups: Groups, shapes: Mapping[str, tuple[str, ...]], flows: set[str], varying: Container[str]
+    ) -> None:
+        self.groups, self.shapes, self.flows, self.varying = groups, shapes, flows, varying
         self.operations = 0
 
     def resolve(self, node: Node, bindings: Bindings, repeats: int = 1) -> Node:
@@ -147,11 +150,13 @@ class Resolver:
             indices = [index for index, _ in node.value]
             combinations = itertools.product(*(self.groups[group] for _, group in node.value))
             return add([self._resolve(node.args[0], {**bindings, **dict(zip(indices, c))}) for c in combinations])
+        if (word := node.value or node.op) in _ALSO_NAMES and word in self.varying and _reads_as_time(node.args[0]):
+            raise ProblemError(f"{word}(t) could be the function or your own '{word}'; give yours another name")
         if node.op == "call" and (name := node.args[0].value[0]) not in self.shapes:
             raise (
                 ProblemError(product_hint(name))
                 if name in _CONSTANTS
-                else unknown("function", name, [*CALLS, *self.shapes])
+                else unknown_function(name, [*CALLS, *self.shapes])
             )
         return Node(node.op, tuple(self._resolve(arg, bindings) for arg in node.args), node.value)
 
@@ -183,6 +188,11 @@ class Resolver:
                 f"or give this entry the index: name[{index}] or name[i in {index}, j in {index}]"
             )
         raise unknown(f"label of '{group}'", label, self.groups[group])
+
+
+def _reads_as_time(node: Node) -> bool:
+    """Whether it is `t` or `t - ...`."""
+    return (node.args[0] if node.op == "chain" and node.value[0] == "-" else node) == reference("t")
 
 
 def add(nodes: list[Node]) -> Node:

@@ -10,13 +10,14 @@ from epicontrol._problem import schema
 from epicontrol._problem.equations import Control, Decision, Event
 from epicontrol._problem.evaluate import to_number
 from epicontrol._problem.groups import Bindings
-from epicontrol._problem.parser import Node, number
+from epicontrol._problem.parser import Node, names_in, number
 
 _CONTROL_NUMBERS = ("min", "max", "off", "hold", "start", "stop", "dwell", "max_changes", "rise", "fall", "initial")
 
 
 class Reader(Protocol):
     values: dict[str, float]
+    decided: set[str]
 
     def constant(self, value: Any, bindings: Bindings) -> Node: ...
 
@@ -120,10 +121,14 @@ def read_event(reader: Reader, event: schema.Event, bindings: Bindings, horizon:
     values = _numbers(nodes, reader.values)
     if values.get("every", 1) <= 0:
         raise ProblemError("every must be positive")
-    limits.require_at_most(horizon / values.get("every", horizon), limits.JUMPS, "firings")
+    start, stop = values.get("start", 0), values.get("stop", math.inf)
+    if start > stop and reader.decided.isdisjoint(name for node in nodes.values() for name in names_in(node)):
+        raise ProblemError("start is after stop")
+    limits.require_at_most((min(stop, horizon) - start) / values.get("every", math.inf), limits.JUMPS, "firings")
     with located("at"):
         times = tuple(reader.constant(time, bindings) for time in limits.listed(event.at or (), limits.JUMPS, "times"))
-    if min([values.get("start", 0), *(to_number(time, reader.values) for time in times)]) < 0:
+        earliest = min([start, *(to_number(time, reader.values) for time in times)])
+    if earliest < 0:
         raise ProblemError("an event cannot come before t = 0")
     with located("when"):
         when = None if event.when is None else reader.condition(event.when, bindings)
@@ -134,11 +139,16 @@ def read_event(reader: Reader, event: schema.Event, bindings: Bindings, horizon:
 def _new_values(reader: Reader, written: Mapping[str, Any], bindings: Bindings) -> dict[str, Node]:
     if not written:
         raise ProblemError('set: give the new value of a state, as in set = { S = "0.5 * S" }')
-    changes = {}
-    for text, value in written.items():
+    targets = {}
+    for text in written:
         with located(f"set.{text}"):
-            for state, own in reader.assignments(text, bindings).items():
-                if state in changes:
+            targets[text] = reader.assignments(text, bindings)
+    changes, widths = {}, dict[str, int]()
+    # As in any section, an entry for one element overrides its group's.
+    for text, states in sorted(targets.items(), key=lambda entry: -len(entry[1])):
+        with located(f"set.{text}"):
+            for state, own in states.items():
+                if widths.get(state) == len(states):
                     raise ProblemError(f"'{state}' is set twice")
-                changes[state] = reader.instant(value, own)
+                changes[state], widths[state] = reader.instant(written[text], own), len(states)
     return changes

@@ -1,7 +1,7 @@
 """The rules that an entry must obey beyond its shape."""
 
 import graphlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError, located, unknown
@@ -10,7 +10,7 @@ from epicontrol._problem.equations import Equations
 from epicontrol._problem.evaluate import to_number
 from epicontrol._problem.notation import key_hint, product_hint
 from epicontrol._problem.parser import TOTALS, Node, names_in, walk
-from epicontrol._problem.rewriting import dependents, substituted
+from epicontrol._problem.rewriting import substituted
 
 _ROUNDING = 5e-16  # of a sum's largest term
 
@@ -79,15 +79,6 @@ def with_initial_values(states: dict[str, Node]) -> dict[str, Node]:
         written[name] = substituted(node, written)
     limits.require_at_most(sum(sizes.values()), limits.OPERATIONS, "operations")
     return {name: written[name] for name in states}
-
-
-def check_rounding(equations: Equations, trees: Iterable[Node]) -> None:
-    """A rounded state would jump at times that no schedule can know."""
-    if rounded := [part for tree in trees for part in walk(tree) if part.op in ("floor", "ceil", "%")]:
-        varying = dependents([*equations.states, *equations.controls], equations.definitions)
-        for part in rounded:
-            if found := [name for name in names_in(part) if name in varying]:
-                raise ProblemError(f"{part.op} applies to time and parameters, not to '{found[0]}'")
 
 
 def check_series(series: schema.Series, horizon: float) -> schema.Series:

@@ -5,13 +5,13 @@ precedence, and has no usable limit on depth.
 """
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError, unknown
-from epicontrol._problem.notation import hint, product_hint
+from epicontrol._problem.notation import function_hint, hint, product_hint
 from epicontrol._text import plain
 
 FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "abs")
@@ -25,7 +25,7 @@ _TOKEN = re.compile(
 
 
 class Node(NamedTuple):
-    """One operation. `value` holds a number, a name with its indices, or the signs of a chain.
+    """One operation. `value` holds a number, a name with its indices, the signs of a chain, or a function's alias.
 
     A "final" may have a time as its second argument, and a "delay" has its lag there.
     """
@@ -61,6 +61,10 @@ def walk(node: Node, skip: tuple[str, ...] = ()) -> Iterator[Node]:
 
 def names_in(node: Node, skip: tuple[str, ...] = ()) -> list[str]:
     return [part.value[0] for part in walk(node, skip) if part.op == "name"]
+
+
+def unknown_function(name: str, known: Iterable[str]) -> ProblemError:
+    return ProblemError(advice) if (advice := function_hint(name)) else unknown("function", name, known)
 
 
 def parse(source: str | float) -> Node:
@@ -236,11 +240,11 @@ class _Parser:
         """`I(t - 3)`. After a space, the bracket is far more likely a factor."""
         before, word = self.tokens[self.at - 1], name.value[0]
         if self.next.position > before.position + len(before.text) and self.tokens[self.at + 1].text != "t":
-            raise ProblemError(f"'{word} (' lacks an operator; {hint(self.source, '', False) or product_hint(word)}")
+            raise ProblemError(f"'{word} (' lacks an operator; {product_hint(word)}")
         self.expect("(")
         time = None if self.next.kind == "label" else self.expression()
         if time is None or self.next.text == ",":
-            raise unknown("function", word, CALLS)
+            raise unknown_function(word, CALLS)
         self.expect(")")
         return Node("call", (name, time))
 
@@ -250,7 +254,9 @@ class _Parser:
             token = self.word('a group, an index or a "label"', "name", "label", "number")
             indices.append(f'"{token.text[1:-1]}"' if token.kind == "label" else token.text)
         if not self.take("]"):
-            raise self.error("']' (put a label such as \"0-4\" in quotes; group with round brackets)")
+            raise self.error(
+                "']' (put a label such as \"0-4\" in quotes; group with round brackets, as in a * (1 - u))"
+            )
         return indices
 
     def call(self, function: str) -> Node:
@@ -263,7 +269,7 @@ class _Parser:
         if (len(args) > 1) != (function in ("min", "max")):
             wanted = "two or more arguments" if function in ("min", "max") else "one argument"
             raise ProblemError(f"{function}() takes {wanted}")
-        return Node("log" if function == "ln" else function, tuple(args))
+        return Node("log", tuple(args), "ln") if function == "ln" else Node(function, tuple(args))
 
     def summation(self, body: Node) -> Node:
         loops: list[tuple[str, str]] = []

@@ -171,9 +171,8 @@ class Problem:
         return read_problem, (self._contents.data, self._contents.origin, Path())
 
     def __repr__(self) -> str:
-        counts = (
-            f"{len(getattr(self._contents.equations, key))} {key}" for key in ("states", "controls", "constraints")
-        )
+        keys = ["states", "controls", *(key for key in ("decisions", "events") if getattr(self, key)), "constraints"]
+        counts = (f"{len(getattr(self._contents.equations, key))} {key}" for key in keys)
         return f"<Problem {self.title!r}: {', '.join(counts)}>"
 
     @property

@@ -78,12 +78,39 @@ def mapped(equations: Equations, change: Callable[[Node], Node]) -> Equations:
 
 def interventions(equations: Equations) -> list[str]:
     """The controls and decisions, without indices. A starting value that an equality settles is no intervention."""
-    equalities = [side for c in equations.constraints.values() if c.relation == "==" for side in (c.quantity, c.bound)]
-    in_equalities = {name for side in equalities for name in names_in(side)}
-    settled = in_equalities.intersection(name for node in equations.states.values() for name in names_in(node))
-    return list(
-        dict.fromkeys(base_name(name) for name in [*equations.controls, *equations.decisions] if name not in settled)
-    )
+    settled = {name for names in periodic_starts(equations).values() for name in names}
+    names = [name for name in (*equations.controls, *equations.decisions) if name not in settled]
+    return list(dict.fromkeys(map(base_name, names)))
+
+
+def periodic_starts(equations: Equations) -> dict[str, list[str]]:
+    """Each equality that ties a state's later value to its start, with the decisions that this start is made of."""
+    found = {}
+    for name, c in equations.constraints.items() if equations.decisions else ():
+        if c.relation == "==":
+            sides = c.quantity, c.bound
+            later = [used for part in parts_of(sides, "final") for used in names_in(part.args[0])]
+            starts = [
+                used
+                for state in _sources(later, equations.definitions) & equations.states.keys()
+                for used in names_in(equations.states[state])
+            ]
+            beside = [used for side in sides for used in names_in(side)]
+            shared = _sources(starts, equations.parameters) & _sources(
+                beside, equations.parameters, equations.definitions
+            )
+            found[name] = [decision for decision in equations.decisions if decision in shared]
+    return {name: decisions for name, decisions in found.items() if decisions}
+
+
+def _sources(names: Iterable[str], *ordered: Mapping[str, Node]) -> set[str]:
+    """These names, and all that they depend on among the parameters or definitions."""
+    found = set(names)
+    for entries in reversed(ordered):
+        for name in reversed(list(entries)):
+            if name in found:
+                found.update(names_in(entries[name]))
+    return found
 
 
 def decision_values(equations: Equations) -> dict[str, float]:

@@ -13,7 +13,11 @@ from epicontrol._model.pointwise import Array, Points
 _SECTIONS = 100  # into which the stretch around a trigger is cut, again and again
 _LOCATED = 2e-11  # of the horizon: as close as the integration's own error allows
 _MOST_FIRINGS = 2 * limits.JUMPS
-_AT_ONCE, _MOST_AT_ONCE = 1e-7, 50  # more firings than that, each within this share of the horizon, never end
+# A trigger never ends if it fires this often at one instant, or returns this often within that share of the horizon.
+_MOST_AT_ONCE, _MOST_RETURNS, _AT_ONCE = 50, 2, 1e-7
+# From `_PACED` firings on, a pace that would pass the limit by the horizon is refused without waiting for that.
+_PACED = 300
+_FIRST_LOOK, _LOOKS = 1e-9, 40  # of the horizon: how soon after a firing its condition is read again, and how often
 
 
 class Firing(NamedTuple):
@@ -29,7 +33,8 @@ class Events:
     def __init__(self, model: Model) -> None:
         self._model, self._impulses = model, model.impulses
         self._was_true = np.zeros(len(model.impulses), bool)
-        self._located, self._in_a_row = 0.0, 0
+        self._located = 0.0
+        self._triggered: list[list[float]] = [[] for _ in model.impulses.names]
         self.fired: list[Firing] = []
 
     def at_edge(self, point: Points, counts: Array) -> Array:
@@ -53,10 +58,11 @@ class Events:
         advance: Callable[[Array, Array], Array],
     ) -> tuple[Array, Array]:
         """The samples of a piece up to where a condition first turns true. `advance(start, times)` integrates anew."""
-        row = self._first_turn(points(times, values))
-        if row is None:
+        close, close_values = self._after_firing(times, values, points, advance)
+        place = self._first_turn(points(close, close_values))
+        if place is None:
             return times, values
-        close, close_values, place = times, values, row
+        row = int(np.searchsorted(times, close[place]))
         while (width := close[place] - close[place - 1]) > (least := _LOCATED * self._model.schedule.horizon):
             finer = np.linspace(close[place - 1], close[place], min(int(2 * width / least), _SECTIONS) + 1)
             finer_values = np.vstack([advance(close_values[place - 1], finer)[:-1], close_values[place]])
@@ -64,6 +70,22 @@ class Events:
             place = self._first_turn(points(close, close_values)) or len(close) - 1
         self._located = close[place]
         return np.append(times[:row], close[place]), np.vstack([values[:row], close_values[place]])
+
+    def _after_firing(
+        self,
+        times: Array,
+        values: Array,
+        points: Callable[[Array, Array], Points],
+        advance: Callable[[Array, Array], Array],
+    ) -> tuple[Array, Array]:
+        """With more early samples if a trigger has just fired and seems to stay true: it may turn off and on."""
+        soonest = _FIRST_LOOK * self._model.schedule.horizon
+        if not self.fired or self.fired[-1].time != times[0] or times[1] - times[0] <= 2 * soonest:
+            return times, values
+        if not (self.fired[-1].flags & self._are_true(points(times[:2], values[:2])).all(axis=0)).any():
+            return times, values
+        early = times[0] + np.append(0, np.geomspace(soonest, times[1] - times[0], _LOOKS)[:-1])
+        return np.append(early, times[1:]), np.vstack([values[0], advance(values[0], early)[1:], values[1:]])
 
     def _first_turn(self, points: Points) -> int | None:
         """The first row at which a condition has turned true. It notes what held in the row before, or at the end."""
@@ -86,14 +108,17 @@ class Events:
         return point._replace(x=after)
 
     def _require_an_end(self, point: Points, flags: Array) -> None:
-        time = point.t[0, 0]
-        is_soon = bool(self.fired) and time - self.fired[-1].time < _AT_ONCE * self._model.schedule.horizon
-        self._in_a_row = (self._in_a_row + 1) * is_soon
-        if self._in_a_row > _MOST_AT_ONCE + len(flags):
-            raise ModelError(
-                f"the event {self.names(flags)} fires without end near t = {time:.6g}; leave a gap between the "
-                "thresholds that switch something on and off"
-            )
+        time, horizon = float(point.t[0, 0]), self._model.schedule.horizon
+        for event in np.flatnonzero(flags):
+            times = self._triggered[event]
+            times.append(time)
+            recent = [each for each in times[-_MOST_AT_ONCE:] if time - each < _AT_ONCE * horizon]
+            is_racing = len(times) > _PACED and (time - times[-_PACED]) * limits.JUMPS < _PACED * (horizon - time)
+            if len(recent) == _MOST_AT_ONCE or len(set(recent)) > _MOST_RETURNS or is_racing:
+                raise ModelError(
+                    f"the event '{self._impulses.names[event]}' fires without end, or too often to follow, near "
+                    f"t = {time:.6g}; leave a gap between the thresholds that switch something on and off"
+                )
 
     def names(self, flags: Array) -> str:
         return ", ".join(f"'{name}'" for name, fires in zip(self._impulses.names, flags) if fires)

@@ -65,7 +65,7 @@ class Trajectory:
     final_time : float
         The time at which the run ends.
     states, controls : pandas.DataFrame
-        By time, on a grid of 1,000 to 2,500 times, with a row just before and at each jump of a control, and each event.
+        By time, on a grid of 1,000 to 2,500 times, with a row just before and at each event and jump of a control.
     decisions : pandas.Series
         The value of each decision, by name.
     events : pandas.DataFrame
