@@ -1,6 +1,7 @@
 """Tables as CSV, Markdown and LaTeX. Users' text stays text in each."""
 
 import re
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from epicontrol._errors import ProblemError, unknown
 from epicontrol._writing import as_csv, with_index, write_text
 
 _EXTENSIONS = {".csv": "csv", ".md": "markdown", ".tex": "latex"}
+_MOST_TIMES = 6
 
 
 def export_table(table: Any, path: str | PathLike[str]) -> None:
@@ -62,6 +64,17 @@ def cell_text(value: Any) -> str:
     if value is None or value is pd.NA or isinstance(value, float) and value != value:
         return ""
     return f"{value:.7g}" if isinstance(value, float) else " ".join(str(value).split())
+
+
+def some_times(times: Sequence[float]) -> str:
+    """As many as fit a line of a table."""
+    return ", ".join(f"{time:.5g}" for time in times[:_MOST_TIMES]) + ", ..." * (len(times) > _MOST_TIMES)
+
+
+def firing_table(events: pd.DataFrame) -> pd.DataFrame:
+    """A row for each event that fired, from a row for each firing."""
+    rows = [(name, len(own), some_times(list(own))) for name, own in events.groupby("event", sort=False)["time"]]
+    return pd.DataFrame(rows, columns=["event", "firings", "at"])
 
 
 def as_cells(table: pd.DataFrame) -> tuple[pd.DataFrame, list[bool]]:

@@ -2,20 +2,18 @@
 
 import json
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import epicontrol as ec
 from epicontrol._cli import options as o
-from epicontrol._cli.output import Output, spinner
+from epicontrol._cli.output import Output, run_files, spinner
 from epicontrol._errors import located
-from epicontrol._folder.names import FILES
 from epicontrol._problem.catalogue import titles
-from epicontrol._results import overview_of, summary_of
+from epicontrol._results import summary_of
 
 _SHOWN_AS_ZERO = 1e-7  # of the largest control: the optimiser stops just short of a bound of zero
-_MOST_SWITCHES = 6  # that fit a line of the table
 
 
 def top(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
@@ -59,15 +57,16 @@ def simulate(
     form: o.Format = None,
     out: o.Out = None,
 ) -> None:
-    """Run a model with its controls off, or given as numbers or expressions of t."""
+    """Run a model with its controls and decisions off, or given by --control."""
     output, problem = Output(as_json, form, out), o.load(source, scenario, settings, encoding)
-    output.expect(FILES["trajectory"], source, problem, [policy])
+    output.expect(run_files("trajectory", problem), source, problem, [policy])
     run = ec.simulate(problem, o.given_policy(control, policy))
     states = (
         run.states.agg(["max"]).T.set_axis(["largest"], axis=1).assign(final=run.states.iloc[-1]).rename_axis("state")
     )
     output.save(run.save)
-    output.show(summary_of(run) | {"states": states}, {run.problem.title: overview_of(run), "States": states})
+    tables, notes = output.overview(run)
+    output.show(summary_of(run) | {"states": states}, tables | {"States": states}, notes)
 
 
 def solve(
@@ -84,13 +83,17 @@ def solve(
 ) -> None:
     """Find and verify the optimal policy."""
     output, problem = Output(as_json, form, out), o.load(source, scenario, settings, encoding)
-    output.expect(FILES["solution"], source, problem)
+    output.expect(run_files("solution", problem), source, problem)
     with spinner() as progress:
         solution = ec.solve(problem, tolerance, time_limit, starts=starts, progress=progress)
+    tables, notes = output.overview(solution)
+    output.result(solution, tables | ({"Controls": _control_table(solution)} if problem.controls else {}), notes)
+
+
+def _control_table(solution: Any) -> Any:
+    from epicontrol._export import some_times
+
     controls = solution.controls.agg(["min", "max"]).T.set_axis(["smallest", "largest"], axis=1).rename_axis("control")
     controls = controls.mask(controls.abs() < _SHOWN_AS_ZERO * controls.abs().max(axis=None), 0.0)
-    controls["switches at"] = [
-        ", ".join(f"{time:.5g}" for time in times[:_MOST_SWITCHES]) + ", ..." * (len(times) > _MOST_SWITCHES)
-        for times in solution.switching_times.values()
-    ]
-    output.result(solution, {problem.title: overview_of(solution), "Controls": controls})
+    controls["switches at"] = list(map(some_times, solution.switching_times.values()))
+    return controls

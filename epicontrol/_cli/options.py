@@ -21,7 +21,9 @@ Source = Annotated[str, Argument(metavar="PROBLEM", help="A shipped problem's na
 Scenario = Annotated[str | None, Option("--scenario", metavar="NAME", help="Use this scenario's parameters.")]
 Scenarios = Annotated[Texts, Option("--scenario", metavar="A,B", help="The scenarios to solve.")]
 Set = Annotated[Texts, Option("--set", metavar="NAME=VALUE", help="Change a parameter; may be repeated.")]
-Control = Annotated[Texts, Option("--control", metavar="NAME=VALUE", help="Give a control; may be repeated.")]
+Control = Annotated[
+    Texts, Option("--control", metavar="NAME=VALUE", help="Give a control or a decision; may be repeated.")
+]
 Policy = Annotated[Path | None, Option("--policy", metavar="FOLDER", help="Replay the policy saved in this folder.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON document.")]
 Format = Annotated[str | None, Option("--format", metavar="csv|markdown|latex", help="Print tables in this format.")]

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from epicontrol._errors import ProblemError, unknown
-from epicontrol._folder.names import COMMAND, PROBLEM
-from epicontrol._results import summary_of
+from epicontrol._folder.names import COMMAND, FILES, PROBLEM, policy_files
+from epicontrol._results import overview_of, summary_of
 
 if TYPE_CHECKING:
     from epicontrol._problem.problem import Problem
@@ -61,6 +61,14 @@ class Output:
         self.save(result.save)
         self.show(summary_of(result), tables or {result.problem.title: result.table}, notes)
 
+    def overview(self, run: Any) -> tuple[dict[str, Any], list[str]]:
+        """The first tables of a run, and the notes that go with them."""
+        from epicontrol._export import firing_table
+        from epicontrol._simulation.trajectory import apart_from_sentences
+
+        table, notes = (overview_of(run), []) if self.form else apart_from_sentences(overview_of(run))
+        return {run.problem.title: table} | ({"Events": firing_table(run.events)} if len(run.events) else {}), notes
+
     def save(self, write: Callable[[Path], None]) -> None:
         if self.folder is None:
             return
@@ -84,6 +92,10 @@ class Output:
             width = min(shutil.get_terminal_size().columns, 110)
             blocks = [f"{caption}\n{_as_text(table)}".strip("\n") for caption, table in tables.items()]
             print("\n\n".join(blocks + ["\n".join(textwrap.fill(note, width) for note in notes)] * bool(notes)))
+
+
+def run_files(kind: str, problem: "Problem") -> list[str]:
+    return [*FILES[kind], *policy_files(bool(problem.decisions), bool(problem.events))]
 
 
 def use_file_backend() -> None:

@@ -9,10 +9,10 @@ from typer import Argument, Option
 import epicontrol as ec
 from epicontrol import _limits as limits
 from epicontrol._cli import options as o
-from epicontrol._cli.output import Output, spinner, use_file_backend
+from epicontrol._cli.output import Output, run_files, spinner, use_file_backend
 from epicontrol._errors import SolveError
 from epicontrol._folder.names import FILES, JOURNAL, PAPER_FILES, point_files, scenario_folders
-from epicontrol._results import captioned_tables, overview_of
+from epicontrol._results import captioned_tables
 
 
 def _require_all_solved(table: Any) -> None:
@@ -69,7 +69,7 @@ def compare(
 
     output, problem = Output(as_json, form, out), o.load(source, None, settings, encoding)
     folders = scenario_folders(dict.fromkeys(o.split(scenario) or problem.scenarios or [AS_WRITTEN]))
-    inner = [f"{folder}/{name}" for folder in folders for name in FILES["solution"]]
+    inner = [f"{folder}/{name}" for folder in folders for name in run_files("solution", problem)]
     output.expect([*FILES["comparison"], *inner], source, problem)
     with o.running(workers, scheduler) as where:
         result = ec.compare(problem, o.split(scenario) or None, tolerance=tolerance, time_limit=time_limit, **where)
@@ -105,7 +105,7 @@ def strategies(
     form: o.Format = None,
     out: o.Out = None,
 ) -> None:
-    """Rank every subset of the controls by cost-effectiveness."""
+    """Rank every subset of the controls and decisions by cost-effectiveness."""
     from epicontrol._studies.jobs import Status
 
     output, problem = Output(as_json, form, out), o.load(source, scenario, settings, encoding)
@@ -161,13 +161,14 @@ def robust(
 ) -> None:
     """Find one policy that meets the constraints in every parameter sample."""
     output, problem = Output(as_json, form, out), o.load(source, scenario, settings)
-    output.expect(FILES["robust"], source, problem, [samples])
+    output.expect(run_files("robust", problem), source, problem, [samples])
     reading = {"sheet": sheet, "decimal": decimal, "encoding": encoding}
     with spinner() as progress:
         result = ec.solve_robust(
             problem, samples, objective, tolerance=tolerance, time_limit=time_limit, progress=progress, **reading
         )
-    output.result(result, {problem.title: overview_of(result), "Each sample": result.table})
+    tables, notes = output.overview(result)
+    output.result(result, tables | {"Each sample": result.table}, notes)
 
 
 def spread(

@@ -1,32 +1,45 @@
 """States and controls over time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from epicontrol._drawing.policies import policy_panels
 from epicontrol._drawing.style import dressed, line_style, literal, panels, shared_legend, time_label
 from epicontrol._errors import unknown
 from epicontrol._problem.groups import base_name
 from epicontrol._problem.problem import Problem, equations_of
-from epicontrol._simulation.trajectory import NO_CONTROL
+from epicontrol._simulation.trajectory import NO_CONTROL, Trajectory, times_of
 
 _MOST_STATES = 8  # more panels than this are too small to read
 
 
-def draw_runs(
-    problem: Problem, runs: Mapping[str, pd.DataFrame], names: Sequence[str] | str | None, figure: Figure | None
+def draw_trajectories(
+    problem: Problem, runs: Mapping[str, Trajectory], names: Sequence[str] | str | None, figure: Figure | None
 ) -> Figure:
-    """A panel for each state and control, with a line for each run. Grouped states are summed."""
+    """As `draw_runs`, and then the events and the decisions. Each run has its own times, which show its jumps."""
+    tables = {label: run.at(times_of(run)) for label, run in runs.items()}
+    return draw_runs(problem, tables, names, figure, policy_panels(problem, runs))
+
+
+def draw_runs(
+    problem: Problem,
+    runs: Mapping[str, pd.DataFrame],
+    names: Sequence[str] | str | None,
+    figure: Figure | None,
+    further: Sequence[Callable[[Axes], None]] = (),
+) -> Figure:
+    """A panel for each state and control, with a line for each run, then any `further`. Grouped states are summed."""
     equations = equations_of(problem)
     names = [names] if isinstance(names, str) else list(names or default_states(problem))
     states = {name: {label: total(run, name) for label, run in runs.items()} for name in names}
     plain = [name for name in equations.controls if "[" not in name]
     grouped = dict.fromkeys(base_name(name) for name in equations.controls if "[" in name)
     maps = [(name, label) for name in grouped for label in runs if label != NO_CONTROL]
-    figure, axes = panels(len(states) + len(plain) + len(maps), figure, problem.title)
+    figure, axes = panels(len(states) + len(plain) + len(maps) + len(further), figure, problem.title)
     time, remaining = time_label(problem.time_unit), iter(axes)
     for name, curves in states.items():
         is_sum = name not in next(iter(runs.values()))
@@ -37,6 +50,8 @@ def draw_runs(
         draw_curves(next(remaining), curves, time, literal(f"{name}: {label}" if label else f"{name} (control)"))
     for name, label in maps:
         _draw_map(next(remaining), runs[label], name, time, label if len(maps) > len(grouped) else "")
+    for draw in further:
+        draw(next(remaining))
     if len(runs) > 1:
         shared_legend(figure, axes[0].lines, list(runs))
     return figure

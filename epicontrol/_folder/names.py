@@ -46,6 +46,11 @@ PAPER_FILES = {
 }
 
 
+def policy_files(has_decisions: bool, has_events: bool) -> list[str]:
+    """What a run writes besides, if its problem has these."""
+    return ["decisions.csv"] * has_decisions + ["events.csv"] * has_events
+
+
 def point_files(count: int) -> list[str]:
     """The policy of each point of a Pareto front."""
     return [f"controls-{point}.csv" for point in range(count)]

@@ -2,24 +2,30 @@
 
 import base64
 import io
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from epicontrol._analysis.reproduction_number import r0
 from epicontrol._control.solution import Solution
+from epicontrol._control.verification.check import SearchCheck
 from epicontrol._errors import ProblemError
-from epicontrol._export import as_cells
+from epicontrol._export import as_cells, cell_text, firing_table
+from epicontrol._model.schedule import midpoints
 from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem, toml_of
-from epicontrol._report.mathml import formula, symbol
+from epicontrol._problem.rewriting import periodic_starts
+from epicontrol._report.mathml import condition, formula, relation, symbol
 from epicontrol._report.seal import require_replaceable, sealed
 from epicontrol._simulation import record
-from epicontrol._simulation.trajectory import Trajectory, simulate, uncontrolled
+from epicontrol._simulation.trajectory import NO_CONTROL, Trajectory, policy_of, run_of, simulate
+from epicontrol._studies.baseline import baseline_of
 from epicontrol._studies.compare import compare, solve_job
 from epicontrol._writing import write_text
 
@@ -30,7 +36,7 @@ def report(
     """Solve a problem and write it up as one HTML page, which loads nothing from elsewhere.
 
     The page has the policy, the costs against no control, the scenarios, the verification figures, R0, the equations
-    and the parameters. A problem without controls or without an objective is simulated instead.
+    and the parameters. A problem with nothing to choose or without an objective is simulated instead.
 
     Parameters
     ----------
@@ -68,10 +74,12 @@ def report(
     require_problem(problem)
     require_replaceable(Path(path))
     equations = equations_of(problem)
-    run = solve_job(problem, tolerance, time_limit) if equations.controls and equations.terms else simulate(problem)
+    is_solvable = (equations.controls or equations.decisions) and equations.terms
+    run = solve_job(problem, tolerance, time_limit) if is_solvable else simulate(problem)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     page = environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8")).render(
         **_description(problem, run),
+        **_policy(run),
         **_scenarios(problem, isinstance(run, Solution), tolerance, time_limit),
         run=run,
         solved=isinstance(run, Solution),
@@ -82,6 +90,8 @@ def report(
         versions=record.versions(),
         as_cells=as_cells,
         formula=formula,
+        relation=relation,
+        condition=condition,
         symbol=symbol,
     )
     require_replaceable(Path(path))  # again, as the solves may have taken long
@@ -89,14 +99,41 @@ def report(
 
 
 def _description(problem: Problem, run: Trajectory) -> dict[str, Any]:
+    model = run_of(run).model
     return {
         "problem": problem,
         "title": problem.title or "Optimal control report",
         "toml": toml_of(problem),
         "parameters": problem.parameter_values.rename_axis("parameter").to_frame(),
-        "initial": run.states.iloc[0].rename("value").rename_axis("state").to_frame(),
-        "controls": pd.DataFrame([{"control": name, **control} for name, control in problem.controls.items()]),
+        "initial": pd.DataFrame({"state": model.states, "value": model.x0}),  # before any event at t = 0
+        "controls": _settings("control", problem.controls),
+        "ranges": _settings("decision", problem.decisions),
     }
+
+
+def _settings(kind: str, entries: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
+    rows = [{kind: name, **entry} for name, entry in entries.items()]
+    return pd.DataFrame(rows).map(lambda cell: ", ".join(map(cell_text, cell)) if isinstance(cell, tuple) else cell)
+
+
+def _policy(run: Trajectory) -> dict[str, Any]:
+    equations = equations_of(run.problem)
+    decisions = run.decisions.to_frame().assign(label=[each.label for each in equations.decisions.values()])
+    return {
+        "decisions": decisions if decisions["label"].any() else decisions[["value"]],
+        "firings": firing_table(run.events),
+        "stays": {name: _stays(run, name) for name, control in equations.controls.items() if control.levels},
+        "is_searched": isinstance(getattr(run, "check", None), SearchCheck),
+        "is_periodic": bool(periodic_starts(equations)),
+    }
+
+
+def _stays(run: Trajectory, control: str) -> pd.DataFrame:
+    """The timetable of a control with levels."""
+    edges = policy_of(run).edges
+    levels = policy_of(run).at(midpoints(edges))[:, list(equations_of(run.problem).controls).index(control)]
+    firsts = np.flatnonzero(np.append(True, np.diff(levels) != 0))
+    return pd.DataFrame({"from": edges[firsts], "until": edges[[*firsts[1:], -1]], "level": levels[firsts]})
 
 
 def _scenarios(problem: Problem, solved: bool, tolerance: float, time_limit: float | None) -> dict[str, Any]:
@@ -110,12 +147,8 @@ def _scenarios(problem: Problem, solved: bool, tolerance: float, time_limit: flo
 
 
 def _costs(run: Trajectory) -> pd.DataFrame:
-    runs = (
-        {"optimal policy": run, **uncontrolled(run.problem, run.final_time)}
-        if isinstance(run, Solution)
-        else {"value": run}
-    )
-    columns = {label: [*each.terms.values(), each.cost] for label, each in runs.items()}
+    runs = {"optimal policy": run, NO_CONTROL: baseline_of(run)} if isinstance(run, Solution) else {"value": run}
+    columns = {label: [*each.terms.values(), each.cost] for label, each in runs.items() if each}
     return pd.DataFrame({"term": [*run.terms, "total"], **columns})
 
 

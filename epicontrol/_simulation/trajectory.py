@@ -3,6 +3,8 @@
 import dataclasses
 import math
 import warnings
+from collections import Counter
+from collections.abc import Mapping
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -21,7 +23,7 @@ from epicontrol._problem.digest import digest
 from epicontrol._problem.equations import Equations
 from epicontrol._problem.expand import resolve_alone
 from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
-from epicontrol._problem.rewriting import decided, decision_values
+from epicontrol._problem.rewriting import decided, decision_values, periodic_starts
 from epicontrol._simulation import record
 from epicontrol._simulation.given import by_control, given_decisions, policy_from
 from epicontrol._simulation.integrator import Integrator
@@ -227,12 +229,13 @@ class Trajectory:
         with located(f'"{expression}"'):
             terms = {"value": resolve_alone(equations, expression, overall=True)}
         model = Model(dataclasses.replace(equations, terms=terms, constraints={}))
+        require_times_within(model, self.final_time)
         return float(Run(Integrator(model), self._policy).outcome.terms[0])
 
     def plot(
         self, states: "Sequence[str] | None" = None, *, baseline: bool = True, figure: "Figure | None" = None
     ) -> "Figure":
-        """Draw states and controls over time, beside the run with no control.
+        """Draw states, controls and events over time, and the decisions, beside the run with no control.
 
         Parameters
         ----------
@@ -254,13 +257,15 @@ class Trajectory:
         ProblemError
             If a name is unknown.
         """
-        from epicontrol._drawing.runs import draw_runs
+        from epicontrol._drawing.runs import draw_trajectories
 
         runs = {self._label: self}
-        is_decided = decision_values(self._equations) != decision_values(equations_of(self.problem))
+        written, chosen = equations_of(self.problem), decision_values(self._equations)
+        start = {name: chosen[name] for names in periodic_starts(written).values() for name in names}
+        is_decided = chosen != decision_values(written) | start
         if baseline and (is_decided or (self._run.samples.u != self._run.model.off).any()):
-            runs |= uncontrolled(self.problem, self.final_time)
-        return draw_runs(self.problem, {label: run.at(self._grid) for label, run in runs.items()}, states, figure)
+            runs |= uncontrolled(self.problem, self.final_time, start)
+        return draw_trajectories(self.problem, runs, states, figure)
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the tables as CSV, a figure, the problem, and a record from which `load_result` restores the run.
@@ -303,18 +308,27 @@ class Trajectory:
     def _overview(self) -> pd.DataFrame:
         rows = [("cost", self.cost), *((f"term: {name}", value) for name, value in self.terms.items())]
         rows += [(f"decision: {name}", value) for name, value in self.decisions.items()]
-        rows += [(f"firings: {name}", count) for name, count in self.events["event"].value_counts(sort=False).items()]
+        fired = Counter(self.events["event"]) if self.problem.events else Counter()
+        rows += [(f"firings: {name}", fired[name]) for name in equations_of(self.problem).events]
         return pd.DataFrame([*rows, ("final time", self.final_time)], columns=["quantity", "value"])
 
     def __repr__(self) -> str:
-        table = self._overview().to_string(index=False, header=False, float_format="{:.8g}".format)
-        return f"{type(self).__name__}: {self.problem.title}\n{table}"
+        numbers, sentences = apart_from_sentences(self._overview())
+        table = numbers.to_string(index=False, header=False, float_format="{:.8g}".format)
+        return "\n".join([f"{type(self).__name__}: {self.problem.title}", table, *sentences])
 
     def _repr_html_(self) -> str:
         return str(self._overview().to_html(index=False, float_format="{:.8g}".format))
 
 
 # The rest of the package reads a run through these functions, which keeps them off its public attributes.
+
+
+def apart_from_sentences(overview: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """The rows of an overview that hold numbers, and the others as lines, which are too long for a column."""
+    is_text = overview["value"].map(lambda value: isinstance(value, str)).astype(bool)
+    numbers = overview[~is_text].astype({"value": float}).reset_index(drop=True)
+    return numbers, [f"{quantity}: {text}" for quantity, text in overview[is_text].to_numpy()]
 
 
 def run_of(trajectory: Trajectory) -> Run:
@@ -393,6 +407,7 @@ def simulate(problem: Problem, controls: Any = None, *, final_time: float | None
 
 
 def simulated(problem: Problem, model: Model, policy: Policy) -> Trajectory:
+    require_times_within(model, policy.end)
     run = Run(Integrator(model), policy)
     run.require_nonnegative()
     trajectory = Trajectory(problem, policy, run)
@@ -400,6 +415,12 @@ def simulated(problem: Problem, model: Model, policy: Policy) -> Trajectory:
         if not math.isfinite(value):
             raise ModelError(f"the cost term '{name}' is NaN or infinite at the end of the run, t = {policy.end:g}")
     return trajectory
+
+
+def require_times_within(model: Model, end: float) -> None:
+    times = model.schedule.final_times
+    if (late := times[np.isfinite(times) & (times > end * (1 + limits.TIME_ROUNDING))]).size:
+        raise ModelError(f"a value is read at t = {late[0]:g}, after the end of the run at {end:g}")
 
 
 def with_decisions(equations: Equations, controls: Any) -> Equations:
@@ -431,10 +452,13 @@ def policy_as_given(model: Model, controls: Any, final_time: float | None = None
     return dataclasses.replace(policy, decisions=decision_values(model.equations))
 
 
-def uncontrolled(problem: Problem, end: float) -> dict[str, Trajectory]:
-    """The run with no control under its label, or nothing if the model breaks down without control."""
+def uncontrolled(problem: Problem, end: float, start: Mapping[str, float] | None = None) -> dict[str, Trajectory]:
+    """The run with no control under its label, or nothing if the model breaks down without control.
+
+    Decisions are at their `off`, but for those in `start`.
+    """
     try:
-        model = Model(equations_of(problem))
+        model = Model(decided(equations_of(problem), start or {}))
         if end > model.schedule.horizon:  # a decision has lengthened it
             return {}
         return {NO_CONTROL: simulated(problem, model, policy_for(model, None, end))}

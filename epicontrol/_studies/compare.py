@@ -13,9 +13,10 @@ from epicontrol._control.solution import Solution
 from epicontrol._control.solve import solve_quietly
 from epicontrol._folder.names import scenario_folders
 from epicontrol._problem.problem import Problem, require_problem
-from epicontrol._simulation.trajectory import NO_CONTROL, Trajectory, times_of, uncontrolled
+from epicontrol._simulation.trajectory import NO_CONTROL, Trajectory
+from epicontrol._studies.baseline import baseline_of
 from epicontrol._studies.jobs import Pool, required
-from epicontrol._studies.sweep import AS_WRITTEN, in_scenario, scenario_names
+from epicontrol._studies.sweep import AS_WRITTEN, in_scenario, relaxed_column, scenario_names
 from epicontrol._tabulated import Tabulated, joined
 
 if TYPE_CHECKING:
@@ -38,7 +39,8 @@ class Comparison(Tabulated):
         Each scenario's `Solution`, by name.
     table : pandas.DataFrame
         A row per ``scenario``: its ``cost``, the cost with ``no_control`` (NaN if the model breaks down without),
-        the ``change_percent`` from that, and each term.
+        the ``change_percent`` from that, each term, the ``relaxed_cost`` if a control has ``levels``, and each
+        decision. With no control, decisions are at their ``off``, but a periodic starting state is found anew.
 
     Examples
     --------
@@ -52,7 +54,7 @@ class Comparison(Tabulated):
 
     def __init__(self, problem: Problem, solutions: dict[str, Solution]) -> None:
         self.problem, self.solutions = problem, solutions
-        self._baselines = {name: uncontrolled(s.problem, s.final_time).get(NO_CONTROL) for name, s in solutions.items()}
+        self._baselines = {name: baseline_of(solution) for name, solution in solutions.items()}
         self.table = pd.DataFrame([self._row(name) for name in solutions])
 
     def _row(self, name: str) -> dict[str, Any]:
@@ -62,6 +64,8 @@ class Comparison(Tabulated):
         return joined(
             {"scenario": name, "cost": solution.cost, "no_control": idle, "change_percent": change},
             (solution.terms, "term"),
+            relaxed_column(self.problem, solution.relaxed_cost),
+            (solution.decisions.to_dict(), "decision"),
         )
 
     def plot(self, states: Sequence[str] | None = None, *, figure: "Figure | None" = None) -> "Figure":
@@ -85,7 +89,7 @@ class Comparison(Tabulated):
         ProblemError
             If a name is unknown.
         """
-        from epicontrol._drawing.runs import draw_runs
+        from epicontrol._drawing.runs import draw_trajectories
 
         runs: dict[str, Trajectory] = dict(self.solutions)
         baselines = {name: run for name, run in self._baselines.items() if run}
@@ -94,7 +98,7 @@ class Comparison(Tabulated):
             runs[NO_CONTROL] = first
         else:
             runs |= {f"{name}, {NO_CONTROL}": run for name, run in baselines.items()}
-        return draw_runs(self.problem, {label: run.at(times_of(run)) for label, run in runs.items()}, states, figure)
+        return draw_trajectories(self.problem, runs, states, figure)
 
     def _write(self, folder: Path) -> None:
         super()._write(folder)
@@ -103,7 +107,7 @@ class Comparison(Tabulated):
 
 
 def _same_course(one: Trajectory, other: Trajectory) -> bool:
-    return one.final_time == other.final_time and np.allclose(
+    return one.states.index.equals(other.states.index) and np.allclose(
         one.states, other.states, _SAME_VALUE, _SAME_NEAR_ZERO * one.states.abs().max().to_numpy()
     )
 
@@ -123,7 +127,7 @@ def compare(
     Parameters
     ----------
     problem : Problem
-        With controls and an objective.
+        With controls or decisions, and an objective.
     scenarios : str or iterable of str, optional
         Their names; by default all of the problem's. If it has none, it is solved as it is written, as "base".
     tolerance : float, default 1e-6

@@ -24,7 +24,9 @@ class Journal:
         self._path = folder and folder / JOURNAL
         if self._path is None:
             return
-        digest = hashlib.sha256(json.dumps([data_of(problem), float(tolerance)], sort_keys=True).encode()).hexdigest()
+        # Events at one instant fire in the order written, which sorting the keys would lose.
+        identity = [data_of(problem), float(tolerance), *problem.events]
+        digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
         header = json.dumps({"format": record.FORMAT, "problem": digest})
         if os.path.lexists(self._path):
             with writing_in(self._path.parent):

@@ -11,20 +11,26 @@ import pandas as pd
 
 from epicontrol import _limits as limits
 from epicontrol._arguments import name_list, whole_number
-from epicontrol._control.optimise import find_optima
+from epicontrol._control.policies.plan import best_plan
+from epicontrol._control.policies.ranges import Ranges
 from epicontrol._control.preparation.scan import Scan
 from epicontrol._control.settings import make_settings
+from epicontrol._control.solution import require_same_cost
 from epicontrol._control.solve import require_solvable
-from epicontrol._errors import ProblemError, located
+from epicontrol._errors import ModelError, ProblemError, located
 from epicontrol._folder.names import point_files
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.groups import add
 from epicontrol._problem.parser import Node, number
 from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
+from epicontrol._problem.rewriting import decided
+from epicontrol._simulation.integrator import Integrator
+from epicontrol._simulation.run import Run
 from epicontrol._simulation.trajectory import Trajectory
 from epicontrol._studies.jobs import Outcome, Pool, required
 from epicontrol._studies.strategies import term_names
+from epicontrol._studies.sweep import decision_columns
 from epicontrol._tabulated import Tabulated, joined
 from epicontrol._writing import as_csv
 
@@ -32,6 +38,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _TIE_BREAK = 1e-4  # the other part's weight at each end, so that the end wastes none of it
+_SHARES = 0.25, 0.5, 1.0  # of the decisions' ranges, at which the size of each part is sampled
 _TIE = 10  # times the tolerance: ends that are closer than this differ only by the solver's error
 
 
@@ -48,7 +55,7 @@ class Front(Tabulated):
         Each point's `Trajectory`, or None where it failed.
     table : pandas.DataFrame
         A row per ``point``, from the best first part to the best second: the two parts, each named by its terms
-        joined by " + ", and ``status`` and ``reason`` as in `sweep`.
+        joined by " + ", each decision, and ``status`` and ``reason`` as in `sweep`.
 
     Examples
     --------
@@ -76,6 +83,7 @@ class Front(Tabulated):
                         },
                         "term",
                     ),
+                    decision_columns(problem, run and run.decisions.to_dict()),
                     {"status": status.value, "reason": reason},
                 )
                 for point, (status, run, reason) in enumerate(outcomes)
@@ -124,12 +132,12 @@ def pareto(
     """The policies that cannot improve one part of the cost without worsening the other.
 
     The points are evenly spaced along the front, and reach its non-convex parts too. Terms in neither part are
-    left out.
+    left out. With ``levels`` the front has gaps, so that neighbouring points may be the same policy.
 
     Parameters
     ----------
     problem : Problem
-        With controls and at least two terms.
+        With controls or decisions, and at least two terms.
     first : str or sequence of str, optional
         The terms whose sum is one part. By default all that are not in `second`, or without that the first term.
     second : str or sequence of str, optional
@@ -187,10 +195,16 @@ def pareto(
     # Each point is where the front crosses one of evenly spaced diagonals of the box between its ends. Unlike
     # even steps in a weight, that spreads the points evenly, and reaches parts of the front that are not convex.
     shares = np.linspace(0, 1, points)[1:-1]
-    inner = solved(
-        [np.column_stack([np.diag(sign / spans), 2 - best / spans - [share, 1 - share]]) for share in shares]
-    )
+    scalings = [np.column_stack([np.diag(sign / spans), 2 - best / spans - [share, 1 - share]]) for share in shares]
+    if _has_gaps(problem):  # a diagonal may pass through one, which leaves a part free to be wasted
+        scalings = [scaling + _TIE_BREAK * scaling[::-1] for scaling in scalings]
+    inner = solved(scalings)
     return Front(problem, parts, [ends[0], *inner, ends[1]])
+
+
+def _has_gaps(problem: Problem) -> bool:
+    equations = equations_of(problem)
+    return bool(equations.decisions) or any(control.levels for control in equations.controls.values())
 
 
 def _parts(problem: Problem, first: Sequence[str] | str | None, second: Sequence[str] | str | None) -> list[list[str]]:
@@ -204,10 +218,18 @@ def _parts(problem: Problem, first: Sequence[str] | str | None, second: Sequence
 
 
 def _rough_ranges(problem: Problem, parts: list[list[str]], tolerance: float) -> Array:
-    """How far each part varies over constant policies."""
+    """How far each part varies over constant policies, and over the ranges of the decisions."""
+    equations, settings = equations_of(problem), make_settings(tolerance, None)
+    ranges, runs, breakdowns = Ranges(equations, list(equations.decisions)), list[Run](), list[ModelError]()
     with located(origin_of(problem)):
-        runs = Scan(Model(equations_of(problem)), make_settings(tolerance, None)).runs
-    terms = pd.DataFrame([run.outcome.terms for run in runs], columns=list(equations_of(problem).terms))
+        for values in [{}, *(ranges.values(np.full(len(ranges), share)) for share in _SHARES if len(ranges))]:
+            try:
+                runs += Scan(Model(decided(equations, values)), settings).runs
+            except ModelError as error:
+                breakdowns.append(error)
+        if not runs:
+            raise breakdowns[0]
+    terms = pd.DataFrame([run.outcome.terms for run in runs], columns=list(equations.terms))
     return np.array([np.ptp(terms[part].sum(axis=1).to_numpy()) or 1.0 for part in parts])
 
 
@@ -222,4 +244,7 @@ def _solve_point(
         for row in scaling
     ]
     scalarised = replace(equations, terms={"cost": Node("max", tuple(rows))}, maximize=False)
-    return Trajectory(problem, find_optima(scalarised, make_settings(tolerance, time_limit))[0].policy)
+    plan = best_plan(scalarised, make_settings(tolerance, time_limit))
+    written = Run(Integrator(Model(decided(scalarised, plan.policy.decisions))), plan.policy)
+    require_same_cost(written, plan.optima[0], tolerance)
+    return Trajectory(problem, plan.policy)

@@ -10,10 +10,14 @@ import pandas as pd
 
 from epicontrol._errors import EpicontrolWarning, located, unknown
 from epicontrol._model.model import Model
+from epicontrol._model.pointwise import Array
+from epicontrol._problem.equations import Equations
+from epicontrol._problem.evaluate import to_number
 from epicontrol._problem.groups import base_name
 from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
+from epicontrol._problem.rewriting import decided
 from epicontrol._simulation.replay import bound_violations
-from epicontrol._simulation.trajectory import Trajectory, policy_as_given, run_of, simulated, with_decisions
+from epicontrol._simulation.trajectory import Trajectory, policy_as_given, policy_of, run_of, simulated, with_decisions
 from epicontrol._simulation.violations import own_sizes, violations
 from epicontrol._tables.cells import readings
 from epicontrol._tables.reader import read_table
@@ -29,11 +33,18 @@ _MET = 1e-5
 # A title this similar to a parameter's name is a misspelling of it, as "betta" or "gama" is.
 _MISSPELT = 0.7
 _BAND_POINTS = 301  # enough for smooth bands in a figure
+_BESIDE = 1e-9  # of the run: too close to an event to see
+_ROUNDING = 1e-9  # of its size, by which a decision may pass a bound
 
 
 def read_samples(problem: Problem, source: Any, options: dict[str, Any]) -> pd.DataFrame:
     """One row per sample and one column per parameter, from a DataFrame or a file."""
-    table, values = read_table(source, **options), equations_of(problem).values
+    table, equations = read_table(source, **options), equations_of(problem)
+    values = [name for name in equations.values if name not in equations.decisions]
+    if chosen := [
+        title for title in table.header if title in (*equations.decisions, *map(base_name, equations.decisions))
+    ]:
+        raise table.error(f"'{chosen[0]}' is a decision, which belongs to the policy and cannot differ between samples")
     known = list(dict.fromkeys([*values, *map(base_name, values)]))
     columns = {}
     for place in table.named_columns():
@@ -81,7 +92,8 @@ class Spread(Tabulated):
     table : pandas.DataFrame
         A row per ``sample``: its parameters, ``cost``, each term, the relative excess over each constraint as
         ``excess: name`` (negative where there is room), and ``feasible``, which allows an excess of 1e-5. A control
-        whose bounds or window a replayed policy breaks has ``excess: control name``.
+        whose bounds or window a replayed policy breaks has ``excess: control name``, and a decision outside a sample's
+        range ``excess: decision name``.
 
     Examples
     --------
@@ -110,7 +122,9 @@ class Spread(Tabulated):
                     _compliance(run),
                 )
             )
-            self._times, samples_of_run = np.linspace(0, run.final_time, _BAND_POINTS), run_of(run).samples
+            if not courses:
+                shares = _band_shares(run)
+            self._times, samples_of_run = shares * run.final_time, run_of(run).samples
             courses.append(
                 np.column_stack([np.interp(self._times, samples_of_run.t[:, 0], x) for x in samples_of_run.x.T])
             )
@@ -141,6 +155,13 @@ class Spread(Tabulated):
         return draw_bands(self.problem, self._times, self._courses, states, figure)
 
 
+def _band_shares(run: Trajectory) -> Array:
+    """Even shares of the run, and a pair around each scheduled event so that its jump is upright."""
+    fired = [each.time / run.final_time for each in run_of(run).events.fired if not each.is_located]
+    beside = np.add.outer(fired[:_BAND_POINTS], [-_BESIDE, _BESIDE]).ravel()
+    return np.union1d(np.linspace(0, 1, _BAND_POINTS), beside.clip(0, 1))
+
+
 def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
     """A control has a column of its excess only if some sample does not allow it; in the others that is 0."""
     table = pd.DataFrame(rows)
@@ -151,7 +172,13 @@ def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
 def _simulated(problem: Problem, controls: Any) -> Trajectory:
     """A sample whose bounds or windows a solved policy breaks is a finding, not an error."""
     with located(origin_of(problem)):
-        model = Model(with_decisions(equations_of(problem), controls))
+        equations = equations_of(problem)
+        is_replayed = (
+            isinstance(controls, Trajectory) and policy_of(controls).decisions.keys() <= equations.decisions.keys()
+        )
+        model = Model(
+            decided(equations, policy_of(controls).decisions) if is_replayed else with_decisions(equations, controls)
+        )
         return simulated(problem, model, policy_as_given(model, controls))
 
 
@@ -160,7 +187,19 @@ def _compliance(trajectory: Trajectory) -> dict[str, Any]:
     found = violations(run, own_sizes(run))
     excess = {f"excess: {each.name}": float(each.excess) for each in found}
     broken = {f"excess: control {each.control}": each.excess for each in bound_violations(run.model, run.policy)}
+    broken |= {f"excess: decision {name}": value for name, value in _outside_ranges(run.model.equations).items()}
     return excess | broken | {"feasible": not broken and all(value <= _MET for value in excess.values())}
+
+
+def _outside_ranges(equations: Equations) -> dict[str, float]:
+    """The relative excess of each decision that lies outside its range."""
+    found = {}
+    for name, decision in equations.decisions.items():
+        value, (low, high) = equations.values[name], (to_number(end, equations.values) for end in decision[:2])
+        excess = max(low - value, value - high)
+        if excess > _ROUNDING * abs(value):
+            found[name] = excess / max(abs(value), excess)
+    return found
 
 
 def spread(

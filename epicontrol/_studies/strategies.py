@@ -16,10 +16,13 @@ from epicontrol._errors import ProblemError, located, unknown
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.groups import base_name
 from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
+from epicontrol._problem.rewriting import interventions
 from epicontrol._simulation.trajectory import NO_CONTROL, Trajectory, simulate
+from epicontrol._studies.baseline import periodic_start
 from epicontrol._studies.compare import solve_job
 from epicontrol._studies.jobs import Outcome, Pool, Status
-from epicontrol._tabulated import Tabulated
+from epicontrol._studies.sweep import decision_columns
+from epicontrol._tabulated import Tabulated, joined
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,13 +45,14 @@ class Strategies(Tabulated):
     table : pandas.DataFrame
         A row per strategy, cheapest first, with these columns:
 
-        - ``strategy``: its controls, joined by " + ", or "no control".
+        - ``strategy``: its controls and decisions, joined by " + ", or "no control".
         - ``outcome``, ``averted``: the effect under it, and how much less that is than with no control.
         - ``cost``: the sum of the cost terms, negated if the objective is maximised.
         - ``ACER``: the added cost per unit averted, against no control.
         - ``ICER``: the same, against the next cheaper strategy on the frontier.
         - ``dominance``: "dominated" if another averts as much for no more, "extendedly dominated" if a mix of two
           does, and otherwise empty. Differences within ten times the tolerance are ties, which go to fewer controls.
+        - each decision: its value, which is its ``off`` in a strategy without it.
         - ``status``, ``reason``: as in `sweep`, or "baseline" for no control.
 
     Examples
@@ -98,14 +102,15 @@ def strategies(
     client: Any = None,
     progress: bool = False,
 ) -> Strategies:
-    """Optimise each subset of the controls, and compare what it averts with what it costs.
+    """Optimise each subset of the controls and decisions, and compare what it averts with what it costs.
 
     Each subset is optimised for the problem's whole objective. One that fails is a row with its status and reason.
 
     Parameters
     ----------
     problem : Problem
-        With an objective and up to 10 controls. A grouped control counts as one.
+        With an objective and up to 10 controls and decisions. A grouped one counts as one. The decisions of a periodic
+        starting state are no interventions: they are found anew for each strategy, and for no control.
     effect : str, optional
         The outcome to avert, such as "integral(infection)". By default that of the problem's ``strategies``.
     cost : str or sequence of str, optional
@@ -155,9 +160,11 @@ def strategies(
         raise ProblemError(
             'give effect (such as "integral(infection)") and cost (a list of terms), here or under [strategies]'
         )
-    terms, names = term_names(problem, cost), list(dict.fromkeys(map(base_name, equations_of(problem).controls)))
+    terms, names = term_names(problem, cost), interventions(equations_of(problem))
+    if not names:
+        raise ProblemError("there are no interventions to rank: the decisions only settle a periodic starting state")
     limits.require_at_most(len(names), _MOST_CONTROLS, "controls to combine")
-    baseline = simulate(problem)
+    baseline = simulate(problem, periodic_start(problem, tolerance, time_limit))
     burden = baseline.evaluate(effect)
     subsets = [subset for size in range(1, len(names) + 1) for subset in itertools.combinations(names, size)]
     jobs = ((problem.with_controls(*subset), tolerance, time_limit) for subset in subsets)
@@ -180,8 +187,16 @@ def strategies(
             }
         )
     table = ranked(pd.DataFrame(rows), resolution=tolerance)
+    table = pd.DataFrame(
+        [_with_policy(problem, row, outcomes[row["strategy"]].value) for row in table.to_dict("records")]
+    )
     runs = {name: outcome.value for name, outcome in outcomes.items() if outcome.value}
     return Strategies(problem, table, runs, {"effect": effect, "cost": terms, "tolerance": tolerance})
+
+
+def _with_policy(problem: Problem, row: dict[str, Any], run: Trajectory | None) -> dict[str, Any]:
+    last = {name: row.pop(name) for name in ("status", "reason")}
+    return joined(row, decision_columns(problem, run and run.decisions.to_dict()), last)
 
 
 def term_names(problem: Problem, names: Sequence[str]) -> list[str]:

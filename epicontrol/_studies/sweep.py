@@ -46,7 +46,7 @@ def sweep(
     Parameters
     ----------
     problem : Problem
-        With controls and an objective.
+        With controls or decisions, and an objective.
     scenarios : str or iterable of str, optional
         Names of the problem's scenarios. By default only the problem as it is written, which is called "base".
     parameters : mapping, optional
@@ -69,7 +69,8 @@ def sweep(
     Returns
     -------
     pandas.DataFrame
-        A row per cell: ``scenario``, each parameter, ``status``, ``cost``, each term, ``reason`` and ``warning``.
+        A row per cell: ``scenario``, each parameter, ``status``, ``cost``, each term, the ``relaxed_cost`` if a
+        control has ``levels``, each decision, ``reason`` and ``warning``.
         The status is "optimal", "infeasible", "invalid" or "failed"; only the first has a cost.
 
     Raises
@@ -153,7 +154,19 @@ def _solve_cell(
 ) -> dict[str, Any]:
     problem = problem.with_parameters(**{**problem.scenarios.get(scenario, {}), **values})
     solution = solve_quietly(problem, make_settings(tolerance, time_limit))
-    return {"cost": solution.cost, "terms": solution.terms, "warning": " ".join(solution.warnings)}
+    found = {"cost": solution.cost, "terms": solution.terms, "warning": " ".join(solution.warnings)}
+    return found | {"relaxed_cost": solution.relaxed_cost, "decisions": solution.decisions.to_dict()}
+
+
+def relaxed_column(problem: Problem, cost: float | None) -> dict[str, float]:
+    """Empty unless a control has levels."""
+    has_levels = any(control.levels for control in equations_of(problem).controls.values())
+    return {"relaxed_cost": math.nan if cost is None else cost} if has_levels else {}
+
+
+def decision_columns(problem: Problem, values: Mapping[str, float] | None) -> tuple[dict[str, float], str]:
+    """A part of a row for `joined`. A row without a result has no values."""
+    return {name: (values or {}).get(name, math.nan) for name in equations_of(problem).decisions}, "decision"
 
 
 def _row(problem: Problem, scenario: str | None, values: dict[str, Any], outcome: Any) -> dict[str, Any]:
@@ -173,5 +186,7 @@ def _row(problem: Problem, scenario: str | None, values: dict[str, Any], outcome
         (values, "parameter"),
         {"status": outcome.status.value, "cost": found["cost"]},
         (found["terms"], "term"),
+        relaxed_column(problem, found.get("relaxed_cost")),
+        decision_columns(problem, found.get("decisions")),
         {"reason": outcome.reason, "warning": found["warning"]},
     )
