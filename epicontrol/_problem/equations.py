@@ -59,6 +59,7 @@ class Role(Enum):
     STATED = auto()
     NONNEGATIVE = auto()  # keeps a compartment from being drained
     SLACK = auto()  # defines the slack control of the same name
+    LIMIT = auto()  # stands for a setting of a control, such as `rise`, and so can always be met
 
 
 class Constraint(NamedTuple):

@@ -9,7 +9,8 @@ from epicontrol._control.delays.optimise import optima_with_delays
 from epicontrol._control.levels.search import optima_with_levels
 from epicontrol._control.optimise import find_optima
 from epicontrol._control.policies.held_decisions import timing_decisions, with_held_decisions
-from epicontrol._control.policies.rates import controls_of, with_rates
+from epicontrol._control.policies.rate_policies import controls_of
+from epicontrol._control.policies.rates import with_rates
 from epicontrol._control.settings import Settings
 from epicontrol._control.verification.check import Optimum
 from epicontrol._problem.equations import Equations

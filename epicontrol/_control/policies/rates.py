@@ -1,20 +1,119 @@
-"""Controls with `rise`, `fall` or a price on `change(u)`."""
+"""Controls with `rise`, `fall` or a price on `change(u)`, rewritten so that the optimiser needs to know of none.
 
-from epicontrol._errors import ProblemError
-from epicontrol._problem.equations import Equations
-from epicontrol._problem.rewriting import expressions_of, parts_of
-from epicontrol._simulation.policy import Policy
-from epicontrol._simulation.run import Run
+A held control stays one, and two states remember its last two values. Any other becomes a state of the same name, and
+its rate of change is the control.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+from epicontrol._problem.equations import Constraint, Control, Equations, Event, Role
+from epicontrol._problem.evaluate import to_number
+from epicontrol._problem.parser import Node, names_in, number, reference
+from epicontrol._problem.rewriting import expressions_of, mapped, parts_of
+
+_ZERO, _TIME = number(0), reference("t")
+_STEEPEST = 1e-3
+
+
+def rate_name(name: str) -> str:
+    return f"change of {name}"  # no name in a file has a space
+
+
+def first_name(name: str) -> str:
+    return f"first value of {name}"
 
 
 def with_rates(equations: Equations) -> Equations:
     """The same problem, with no limit or price on the change of a control that the optimiser cannot take."""
-    if any(c.rise or c.fall for c in equations.controls.values()) or parts_of(expressions_of(equations), "change"):
-        raise ProblemError("solve cannot take `rise`, `fall` or change()")
-    return equations
+    priced = {names_in(part)[0] for part in parts_of(expressions_of(equations), "change")}
+    changes = {}
+    for name, control in equations.controls.items():
+        if name in priced or control.rise or control.fall:
+            if control.hold:
+                equations, changes[name] = _with_memory(equations, name)
+            else:
+                equations, changes[name] = _as_state(equations, name, name in priced), reference(rate_name(name))
+
+    def written_out(node: Node) -> Node:
+        if node.op == "change":
+            return changes[names_in(node)[0]]
+        return node._replace(args=tuple(map(written_out, node.args)))
+
+    return mapped(equations, written_out) if priced else equations
 
 
-def controls_of(equations: Equations, run: Run) -> Policy:
-    """The controls of `equations`, in their order, from a run of the problem as it was rewritten."""
-    policy, places = run.policy, [run.model.controls.index(name) for name in equations.controls]
-    return Policy(policy.edges, policy.coefficients[:, :, places], policy.lower[places], policy.upper[places])
+def _with_memory(equations: Equations, name: str) -> tuple[Equations, Node]:
+    """The equations, and change(u) in them."""
+    control, previous, present = equations.controls[name], f"previous {name}", f"present {name}"
+    assert control.hold
+    start = _start(equations, control)
+    second = Node("chain", (start, control.hold), ("+",))
+    events = {
+        f"first period of {name}": Event(
+            {previous: control.initial or reference(name), present: reference(name)}, (start,)
+        ),
+        f"next period of {name}": Event(
+            {previous: reference(present), present: reference(name)}, (), control.hold, None, second, control.stop
+        ),
+    }
+    step = Node("chain", (reference(name), reference(previous)), ("-",))
+    limited = control.start if control.initial else second
+    constraints = {
+        f"{key} of {name}": _limit(control, side, Node("chain", (limit, control.hold), ("*",)), limited)
+        for key, side, limit in (("rise", step, control.rise), ("fall", Node("neg", (step,)), control.fall))
+        if limit
+    }
+    rewritten = _extended(equations, states=dict.fromkeys([previous, present], control.off), constraints=constraints)
+    change = _between(control.start, control.stop, Node("chain", (step, control.hold), ("/",)), _ZERO)
+    return replace(rewritten, events=events | equations.events), change
+
+
+def _as_state(equations: Equations, name: str, is_priced: bool) -> Equations:
+    control, level = equations.controls[name], reference(name)
+    steep = None
+    if control.min and control.max and _STEEPEST and not is_priced:
+        steep = number((to_number(control.max, equations.values) - to_number(control.min, equations.values)) / _STEEPEST / to_number(equations.horizon[1], equations.values))
+    fall = control.fall or steep
+    controls = {rate_name(name): Control(fall and Node("neg", (fall,)), control.rise or steep, _ZERO, None, control.start, control.stop, "")}
+    low = control.initial if control.initial and (control.fall or is_priced) else control.min
+    high = control.initial if control.initial and (control.rise or is_priced) else control.max
+    first = control.initial
+    if not first or low != high:
+        first = reference(first_name(name))
+        controls[first_name(name)] = Control(low, high, control.initial or control.off, equations.horizon[1], None, None, "")
+    events = {f"start of {name}": Event({name: first}, (_start(equations, control),))}
+    if control.stop:
+        events[f"stop of {name}"] = Event({name: control.off}, (control.stop,))
+    constraints = {}
+    if control.min:
+        constraints[f"min of {name}"] = _limit(control, Node("chain", (control.min, level), ("-",)), _ZERO, control.start)
+    if control.max:
+        constraints[f"max of {name}"] = _limit(control, Node("chain", (level, control.max), ("-",)), _ZERO, control.start)
+    rewritten = _extended(
+        equations,
+        states={name: control.off},
+        derivatives={name: reference(rate_name(name))},
+        constraints=constraints,
+    )
+    others = {other: each for other, each in equations.controls.items() if other != name}
+    return replace(rewritten, controls=others | controls, events=events | equations.events)
+
+
+def _extended(equations: Equations, **entries: Any) -> Equations:
+    return replace(equations, **{key: getattr(equations, key) | more for key, more in entries.items()})
+
+
+def _start(equations: Equations, control: Control) -> Node:
+    return control.start if control.start and to_number(control.start, equations.values) >= 0 else _ZERO
+
+
+def _between(start: Node | None, stop: Node | None, inside: Node, outside: Node) -> Node:
+    tests = tuple(Node(op, (_TIME, edge)) for op, edge in ((">=", start), ("<", stop)) if edge)
+    return Node("if", (Node("and", tests), inside, outside)) if tests else inside
+
+
+def _limit(control: Control, quantity: Node, bound: Node, start: Node | None) -> Constraint:
+    """Where it does not apply it is met with room to spare, which an interior-point method needs."""
+    spare = Node("chain", (control.min, control.max), ("-",)) if control.min and control.max else number(-1)
+    return Constraint(_between(start, control.stop, quantity, spare), "<=", bound, True, "", Role.LIMIT)
