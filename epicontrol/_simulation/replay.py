@@ -23,6 +23,13 @@ class BoundViolation(NamedTuple):
     text: str
 
 
+class NamedPolicy(NamedTuple):
+    """A guess from within the package, in place of a Trajectory. Controls that it does not name are off."""
+
+    policy: Policy
+    names: list[str]
+
+
 def replayed(model: Model, policy: Policy, names: list[str], final_time: float | None) -> Policy:
     """The policy of another run, whose controls were `names`, as it was. It may break this model's bounds."""
     if missing := [name for name in names if name not in model.controls]:

@@ -26,8 +26,9 @@ from epicontrol._simulation import record
 from epicontrol._simulation.given import by_control, given_decisions, policy_from
 from epicontrol._simulation.integrator import Integrator
 from epicontrol._simulation.policy import Policy
-from epicontrol._simulation.replay import bound_violations, replayed
+from epicontrol._simulation.replay import NamedPolicy, bound_violations, replayed
 from epicontrol._simulation.run import Run
+from epicontrol._simulation.steps import broken_limits
 from epicontrol._writing import as_csv
 
 if TYPE_CHECKING:
@@ -370,7 +371,8 @@ def simulate(problem: Problem, controls: Any = None, *, final_time: float | None
     Warns
     -----
     EpicontrolWarning
-        If a control that is left off has its highest price at its ``min``, and so probably needs ``off``.
+        If a control that is left off has its highest price at its ``min``, and so probably needs ``off``; or if a
+        control changes faster than its ``rise`` or ``fall`` allow.
 
     Examples
     --------
@@ -389,6 +391,8 @@ def simulate(problem: Problem, controls: Any = None, *, final_time: float | None
     if not isinstance(controls, Trajectory):
         for message in misplaced_offs(model, by_control(model, {} if controls is None else controls)):
             warnings.warn(message, EpicontrolWarning, stacklevel=2)
+    for message in broken_limits(model, policy_of(trajectory)):
+        warnings.warn(message, EpicontrolWarning, stacklevel=2)
     return trajectory
 
 
@@ -426,6 +430,8 @@ def policy_as_given(model: Model, controls: Any, final_time: float | None = None
         raise ProblemError(f"final_time must lie between 0 and the horizon, {model.schedule.horizon:g}")
     if isinstance(controls, Trajectory):
         policy = replayed(model, policy_of(controls), list(equations_of(controls.problem).controls), final_time)
+    elif isinstance(controls, NamedPolicy):
+        policy = replayed(model, *controls, final_time)
     else:
         policy = policy_from(model, {} if controls is None else controls, end)
     return dataclasses.replace(policy, decisions=decision_values(model.equations))

@@ -9,7 +9,8 @@ from epicontrol._control.delays.optimise import optima_with_delays
 from epicontrol._control.levels.search import optima_with_levels
 from epicontrol._control.optimise import find_optima
 from epicontrol._control.policies.held_decisions import timing_decisions, with_held_decisions
-from epicontrol._control.policies.rate_policies import controls_of
+from epicontrol._control.policies.ramps import optima_with_jumps
+from epicontrol._control.policies.rate_policies import controls_of, guess_of_rates
 from epicontrol._control.policies.rates import with_rates
 from epicontrol._control.settings import Settings
 from epicontrol._control.verification.check import Optimum
@@ -28,8 +29,11 @@ def as_curves(equations: Equations) -> Equations:
 def optimal_curves(equations: Equations, settings: Settings, starts: int, guess: Any) -> list[Optimum]:
     """The verified optima of `as_curves(equations)`, best first."""
 
+    def solve_from(smooth: Equations, first: Any) -> list[Optimum]:
+        return (optima_with_delays if has_delays(smooth) else find_optima)(smooth, settings, starts, first)
+
     def solve_smooth(smooth: Equations) -> list[Optimum]:
-        return (optima_with_delays if has_delays(smooth) else find_optima)(smooth, settings, starts, guess)
+        return optima_with_jumps(equations, smooth, settings, solve_from, guess_of_rates(equations, curves, guess))
 
     curves = as_curves(equations)
     if any(control.levels for control in curves.controls.values()):

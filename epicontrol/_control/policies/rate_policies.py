@@ -1,14 +1,22 @@
 """From a policy of rates of change to the controls as they were written, and back."""
 
+from typing import Any
+
 import numpy as np
 
-from epicontrol._control.policies.rates import rate_name
+from epicontrol._control.policies.rates import first_name, rate_name
+from epicontrol._errors import located
+from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array
 from epicontrol._model.schedule import midpoints
 from epicontrol._problem.equations import Equations
 from epicontrol._problem.evaluate import to_number
-from epicontrol._simulation.policy import Policy, piece_at
+from epicontrol._simulation.policy import Policy
+from epicontrol._simulation.replay import NamedPolicy
 from epicontrol._simulation.run import Run
+from epicontrol._simulation.trajectory import policy_as_given, with_decisions
+
+_GUESS_STEPS = 60  # at least, in which a guess is followed; the optimiser's first mesh is coarser
 
 
 def controls_of(equations: Equations, run: Run) -> Policy:
@@ -39,3 +47,37 @@ def _integrated(run: Run, name: str) -> Array:
     starts = run.samples.x[np.searchsorted(run.pieces, pieces), model.states.index(name)]
     found[:, 0] += np.where(is_open, starts[is_open.argmax()] + np.cumsum(gains) - gains, starts)
     return found
+
+
+def guess_of_rates(equations: Equations, rewritten: Equations, guess: Any) -> Any:
+    """A guess of the controls of `equations`, as one of those of `rewritten`. It follows as fast as the limits allow."""
+    if guess is None or all(name in rewritten.controls for name in equations.controls):
+        return guess
+    with located("guess"):
+        written = Model(with_decisions(equations, guess))
+        given = policy_as_given(written, guess)
+    model, even = Model(rewritten), np.linspace(0, given.end, _GUESS_STEPS + 1)
+    edges = model.schedule.edges(given.end, even)
+    targets = dict(zip(written.controls, given.at(midpoints(edges)).T)) | dict(given.decisions)
+    steps = np.tile(model.off, (len(edges) - 1, 1))
+    for name, target in targets.items():
+        if name in model.controls:
+            steps[:, model.controls.index(name)] = target
+        elif name in written.controls:
+            initial = equations.controls[name].initial
+            level = to_number(initial, equations.values) if initial else np.nan
+            _follow(model, name, level, edges, np.asarray(target), steps)
+    return NamedPolicy(Policy(edges, steps[:, None], model.lower, model.upper), model.controls)
+
+
+def _follow(model: Model, name: str, level: float, edges: Array, target: Array, steps: Array) -> None:
+    """Fill in a control's first value and its rates among the `steps`. `level` is its `initial`."""
+    rate = model.controls.index(rate_name(name))
+    is_open = model.schedule.windows[rate].is_open(midpoints(edges))
+    if first_name(name) in model.controls:
+        first = model.controls.index(first_name(name))
+        steps[:, first] = level = np.clip(target[is_open.argmax()], model.lower[first], model.upper[first])
+    at_ends = midpoints(np.append(target[is_open], target[is_open][-1:]))
+    for step, length, wanted in zip(np.flatnonzero(is_open), np.diff(edges)[is_open], at_ends):
+        steps[step, rate] = np.clip((wanted - level) / length, model.lower[rate], model.upper[rate])
+        level += steps[step, rate] * length

@@ -13,7 +13,6 @@ from epicontrol._problem.parser import Node, names_in, number, reference
 from epicontrol._problem.rewriting import expressions_of, mapped, parts_of
 
 _ZERO, _TIME = number(0), reference("t")
-_STEEPEST = 1e-3
 
 
 def rate_name(name: str) -> str:
@@ -70,34 +69,62 @@ def _with_memory(equations: Equations, name: str) -> tuple[Equations, Node]:
 
 
 def _as_state(equations: Equations, name: str, is_priced: bool) -> Equations:
-    control, level = equations.controls[name], reference(name)
-    steep = None
-    if control.min and control.max and _STEEPEST and not is_priced:
-        steep = number((to_number(control.max, equations.values) - to_number(control.min, equations.values)) / _STEEPEST / to_number(equations.horizon[1], equations.values))
-    fall = control.fall or steep
-    controls = {rate_name(name): Control(fall and Node("neg", (fall,)), control.rise or steep, _ZERO, None, control.start, control.stop, "")}
+    control = equations.controls[name]
+    # It may jump from `initial` in a direction that has neither a limit nor a price.
     low = control.initial if control.initial and (control.fall or is_priced) else control.min
     high = control.initial if control.initial and (control.rise or is_priced) else control.max
-    first = control.initial
-    if not first or low != high:
-        first = reference(first_name(name))
-        controls[first_name(name)] = Control(low, high, control.initial or control.off, equations.horizon[1], None, None, "")
+    rate = Control(
+        control.fall and Node("neg", (control.fall,)), control.rise, _ZERO, None, control.start, control.stop, ""
+    )
+    controls = {rate_name(name): rate._replace(room=_room(equations, control, low, high))}
+    if control.initial and low == high:
+        first = control.initial
+    else:
+        first, off = reference(first_name(name)), control.initial or control.off
+        controls[first_name(name)] = Control(low, high, off, equations.horizon[1], None, None, "")
     events = {f"start of {name}": Event({name: first}, (_start(equations, control),))}
-    if control.stop:
-        events[f"stop of {name}"] = Event({name: control.off}, (control.stop,))
-    constraints = {}
-    if control.min:
-        constraints[f"min of {name}"] = _limit(control, Node("chain", (control.min, level), ("-",)), _ZERO, control.start)
-    if control.max:
-        constraints[f"max of {name}"] = _limit(control, Node("chain", (level, control.max), ("-",)), _ZERO, control.start)
+    events |= {f"stop of {name}": Event({name: control.off}, (control.stop,))} if control.stop else {}
     rewritten = _extended(
         equations,
         states={name: control.off},
+        history={name: equations.history.get(name, control.off)},
         derivatives={name: reference(rate_name(name))},
-        constraints=constraints,
+        constraints=_bounds(name, control),
     )
     others = {other: each for other, each in equations.controls.items() if other != name}
     return replace(rewritten, controls=others | controls, events=events | equations.events)
+
+
+def _room(equations: Equations, control: Control, low: Node | None, high: Node | None) -> tuple[float, float]:
+    """For the initial guesses: what is left to the rate, where the first value lies between `low` and `high`."""
+
+    def way(bound: Node | None, first: Node | None, sign: float) -> float:
+        if first is None:
+            return 0.0
+        start = to_number(first, equations.values)
+        return to_number(bound, equations.values) - start if bound else sign * (abs(start) or 1.0)
+
+    return way(control.min, low, -1), way(control.max, high, 1)
+
+
+def _bounds(name: str, control: Control) -> dict[str, Constraint]:
+    """A control that moves one way only can pass a bound only at its end. More rows would have no unique multipliers."""
+    found = {}
+    for key, bound, toward, away in (
+        ("min", control.min, control.fall, control.rise),
+        ("max", control.max, control.rise, control.fall),
+    ):
+        if not bound or toward == _ZERO:
+            continue
+        is_at_end = away == _ZERO and not control.stop
+        value = Node("final", (reference(name),)) if is_at_end else reference(name)
+        excess = Node("chain", (bound, value) if key == "min" else (value, bound), ("-",))
+        found[f"{key} of {name}"] = (
+            Constraint(excess, "<=", _ZERO, False, "", Role.LIMIT)
+            if is_at_end
+            else _limit(control, excess, _ZERO, control.start)
+        )
+    return found
 
 
 def _extended(equations: Equations, **entries: Any) -> Equations:

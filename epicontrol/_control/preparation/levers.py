@@ -17,6 +17,9 @@ from epicontrol._model.pointwise import Array, column, involves, used_by
 def lever_travel(model: Model) -> Array:
     """For each control, the integral over time that takes its level to the far end of its range; NaN for others."""
     travel = np.full(len(model.controls), np.nan)
+    for control, own in enumerate(model.equations.controls.values()):
+        if own.room:
+            travel[control] = _furthest(model, control, np.array(own.room))
     if not (is_level := _levels(model)).any():
         return travel
     elsewhere = used_by(model.rate[np.flatnonzero(~is_level).tolist(), 0], model.u)
@@ -24,11 +27,14 @@ def lever_travel(model: Model) -> Array:
         slopes = ca.gradient(model.rate[state], model.u)
         if slopes.is_constant():
             speeds = np.ravel(ca.evalf(slopes).full())
-            for control in np.flatnonzero((speeds != 0) & ~elsewhere):
-                ways = _room(model, state) / speeds[control]
-                is_open = np.where(ways < 0, model.lower[control], model.upper[control]) != model.off[control]
-                travel[control] = ways[(np.abs(ways) * is_open).argmax()]
+            for control in np.flatnonzero((speeds != 0) & ~elsewhere & np.isnan(travel)):
+                travel[control] = _furthest(model, control, _room(model, state) / speeds[control])
     return travel
+
+
+def _furthest(model: Model, control: int, ways: Array) -> float:
+    is_open = np.where(ways < 0, model.lower[control], model.upper[control]) != model.off[control]
+    return float((ways * is_open)[(np.abs(ways) * is_open).argmax()])
 
 
 def followers(model: Model) -> Array:
