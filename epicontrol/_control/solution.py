@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from epicontrol._control.delays.adjoint import DelayAdjoint
+from epicontrol._control.levels.optimum import moving_inner_levels
 from epicontrol._control.policies.plan import Plan, as_solved_for
 from epicontrol._control.preparation.reformulation import as_solved, true_integrator
 from epicontrol._control.verification.adjoint import Adjoint
@@ -57,9 +58,11 @@ class Solution(Trajectory):
     costates : pandas.DataFrame
         d cost / d state over time.
     shadow_prices : dict
-        d cost / d bound, by constraint. The bound is the constant side, or else the right one.
+        d cost / d bound, by constraint. The bound is the constant side, or else the right one. It is NaN for a
+        constraint that only controls with `levels` bear on, since the cost then moves in steps.
     sensitivities : dict
-        d cost / d parameter.
+        d cost / d parameter. With `levels`, these and the costates hold the sequence fixed, so they are true until
+        another one becomes best or this one infeasible. They are NaN for a parameter that moves an inner level.
     switching_times : dict
         For each control, when it jumps, reaches a bound or leaves one.
     local_optima : list of float
@@ -115,6 +118,7 @@ class Solution(Trajectory):
         model = self._adjoint.model
         slopes = dict(zip(model.equations.values, (model.sense * self._adjoint.sensitivities + 0.0).tolist()))
         self._warn_of_corners(slopes)
+        slopes |= dict.fromkeys(moving_inner_levels(model.equations), np.nan)
         # One that is derived from a decision has no slope of its own.
         return {name: slopes.get(name, np.nan) for name in self.problem.parameter_values.index}
 
@@ -195,7 +199,7 @@ def shadow_prices(optimum: Optimum) -> dict[str, float]:
     prices = dict(zip(model.path.names, model.path.sign * masses[: len(model.path.names)]))
     prices |= zip(model.overall.names, model.overall.sign * multipliers.overall)
     stated = [name for name, constraint in model.equations.constraints.items() if constraint.role is Role.STATED]
-    return {name: float(-model.sense * prices[name]) for name in stated}
+    return {name: np.nan if name in optimum.unpriced else float(-model.sense * prices[name]) for name in stated}
 
 
 def distinct_costs(optima: list[Optimum], tolerance: float) -> list[float]:
@@ -214,5 +218,6 @@ def restored_solution(problem: Problem, policy: Policy, content: dict[str, Any])
     multipliers = Multipliers(**{key: np.array(value, float) for key, value in content["multipliers"].items()})
     found = {key: content[key] for key in ("shadow_prices", "local_optima", "warnings", "tolerance")}
     found["policy"] = Policy.from_record(content["optimiser_policy"])
+    found["shadow_prices"] = {name: np.nan if p is None else p for name, p in found["shadow_prices"].items()}
     found["relaxed_cost"] = content.get("relaxed_cost")
     return Solution(problem, policy, _Findings(check=check_from(content["check"]), multipliers=multipliers, **found))

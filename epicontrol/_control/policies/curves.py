@@ -29,16 +29,17 @@ def as_curves(equations: Equations) -> Equations:
 def optimal_curves(equations: Equations, settings: Settings, starts: int, guess: Any) -> list[Optimum]:
     """The verified optima of `as_curves(equations)`, best first."""
 
-    def solve_from(smooth: Equations, first: Any) -> list[Optimum]:
-        return (optima_with_delays if has_delays(smooth) else find_optima)(smooth, settings, starts, first)
+    def solve_smooth(smooth: Equations, settings: Settings, starts: int, guess: Any) -> list[Optimum]:
+        def solve_from(variant: Equations, first: Any) -> list[Optimum]:
+            return (optima_with_delays if has_delays(variant) else find_optima)(variant, settings, starts, first)
 
-    def solve_smooth(smooth: Equations) -> list[Optimum]:
-        return optima_with_jumps(equations, smooth, settings, solve_from, guess_of_rates(equations, curves, guess))
+        return optima_with_jumps(equations, smooth, settings, solve_from, guess)
 
     curves = as_curves(equations)
+    first = guess_of_rates(equations, curves, guess)
     if any(control.levels for control in curves.controls.values()):
-        return optima_with_levels(curves, settings, solve_smooth)
-    return solve_smooth(curves)
+        return optima_with_levels(curves, settings, starts, first, solve_smooth)
+    return solve_smooth(curves, settings, starts, first)
 
 
 def as_written(equations: Equations, run: Run) -> Policy:

@@ -88,6 +88,7 @@ class Optimum(NamedTuple):
     disputed: float = 0.0  # the part of the check's residual that only a jump to other values could gain
     relaxed: float | None = None  # the objective if controls with levels could take any value between them
     notes: tuple[str, ...] = ()  # warnings from the way it was found
+    unpriced: tuple[str, ...] = ()  # the constraints that have no shadow price
 
     @property
     def policy(self) -> Policy:

@@ -1,0 +1,187 @@
+"""The search for the best sequence while any other controls follow given curves.
+
+Few sequences are enumerated. Otherwise: round the relaxed optimum, search by beam, and improve by small changes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from epicontrol._control.levels import neighbours
+from epicontrol._control.levels.beam import Beam
+from epicontrol._control.levels.ladders import Ladder, Ladders
+from epicontrol._control.levels.runs import Runs, Scores
+from epicontrol._control.settings import Settings
+from epicontrol._model.pointwise import Array
+from epicontrol._model.schedule import midpoints
+from epicontrol._simulation.policy import Policy
+
+# Work is counted in compiled operations, of which a core does about 5e8 in a second.
+_ENUMERATION_WORK, _BEAM_WORK, _PAIRS_WORK, _MOST_WORK = 2e9, 4e8, 4e8, 1e10
+_STAGE_WORK = 500  # of keeping one run's books for a stage
+_MOST_ENUMERATED, _MOST_PAIRS = 300_000, 30_000  # for the sake of memory
+_WIDTHS = 30, 3000  # of the beam
+_MOST_BRANCHES = 27  # from one run; beyond that, the beam takes the controls one at a time
+_MOST_PASSES = 4
+_PROBES = 12  # random sequences that show how the model behaves
+_BIASES = np.linspace(-1, 1, 41) ** 3  # of a control's range, added before rounding: a cap needs more than the mean
+_ROUGH_ERROR = 1e-4  # relative, of a rough run's limits and cost
+_FINE, _FINEST = 1e-3, 1e-13  # the tolerance of the runs that confirm, as a share of the user's and at least
+_FEASIBLE, _GAIN = 0.5, 1e-2  # of the tolerance: the violation that is let pass, and the least gain that counts
+_CONFIRMED = 8  # runs at a time
+
+
+class Found(NamedTuple):
+    sequence: Array
+    objective: float
+    violation: float  # 0 if it is feasible
+    rough: tuple[float, float]  # its violation and objective in a rough run
+
+
+def roundings(ladders: Ladders, policy: Policy) -> Array:
+    """Allowed sequences that follow a policy, a stronger one or a weaker one. The plain rounding is first."""
+    biases = _BIASES[np.argsort(np.abs(_BIASES), kind="stable"), None]
+    targets = (policy.at(midpoints(each.edges))[:, each.place] + biases * np.ptp(each.levels) for each in ladders)
+    return ladders.allowed(np.hstack([ladder.rounded(own) for ladder, own in zip(ladders, targets)]))
+
+
+def _probes(ladders: Ladders) -> Array:
+    rng, found = np.random.default_rng(0), []
+    for ladder in ladders:
+        ends = np.tile(ladder.levels[[0, -1], None], ladder.periods)
+        blocks = rng.choice(ladder.levels, (_PROBES, 4))[:, 4 * np.arange(ladder.periods) // max(ladder.periods, 1)]
+        found.append(ladder.rounded(np.vstack([ends, blocks])))
+    return np.hstack(found)
+
+
+class SequenceSearch:
+    """`best` is the best so far, and `conditions` what is known of it. `effort` scales the work."""
+
+    def __init__(self, runs: Runs, settings: Settings, effort: float = 1.0) -> None:
+        self.runs, self._ladders, self._settings, self._effort = runs, runs.ladders, settings, effort
+        self._rtol = max(_FINE * settings.tolerance, _FINEST)
+        self._probes = _probes(self._ladders)
+        stages = len(self._ladders.stages)
+        self._run_work = runs.choose_method(self._ladders.by_stage(self._probes)) + _STAGE_WORK * stages
+        self.best = Found(self._probes[0], np.inf, np.inf, (np.inf, np.inf))
+        self.conditions, self.is_exhaustive = "", False
+        self.offer(self._probes)
+
+    @property
+    def cost_size(self) -> float:
+        scales = self.runs.scales
+        return scales.of_cost(np.nan_to_num(self.best.objective, posinf=0), scales.best.totals)
+
+    def search(self, relaxed: Policy | None) -> None:
+        counts, first_work = self._ladders.counts, self.runs.work
+        if counts[-1] <= _MOST_ENUMERATED and counts.mean() * self._run_work <= self._effort * _ENUMERATION_WORK:
+            self._settings.report(f"trying all {counts[-1]:,.0f} sequences of levels")
+            self.offer(self._ladders.every_sequence())
+            self.conditions, self.is_exhaustive = f"all {counts[-1]:,.0f} sequences of levels were enumerated", True
+            return
+        self._last_work = first_work + self._effort * _MOST_WORK
+        beam = Beam(self.runs, self.runs.trace(self._ladders.by_stage(self._probes)), self.cost_size)
+        if relaxed is not None:
+            self.offer(roundings(self._ladders, relaxed))
+            self._beam_pass(beam, relaxed.at(midpoints(self._ladders.edges))[:, None, self._ladders.places])
+        for _ in range(_MOST_PASSES):
+            self._descend()
+            if self.runs.work > self._last_work or not self._beam_pass(beam, None):
+                return
+        self._descend()
+
+    def _beam_pass(self, beam: Beam, values: Array | None) -> bool:
+        """Around the run under these values, or else around the best. Whether it gained."""
+        ladders, before = list(self._ladders), self.best
+        blocks = [ladders] if _branches(ladders) <= _MOST_BRANCHES else [[ladder] for ladder in ladders]
+        for free in blocks:
+            around = self._ladders.by_stage(self.best.sequence[None]) if values is None else values
+            work = self._effort * _BEAM_WORK / len(blocks)
+            width = int(np.clip(work / (self._run_work * _branches(free)), *_WIDTHS))
+            highest = np.inf if self.best.violation else self.best.objective + _ROUGH_ERROR * self.cost_size
+            limits = _ROUGH_ERROR, self.best.violation + _ROUGH_ERROR, highest
+            found = beam.sequences(self.best.sequence, free, self.runs.trace(around)[:, 0], width, limits)
+            self.offer(found[: _WIDTHS[0]])
+        self._report("beam search")
+        return self.best is not before
+
+    def _descend(self) -> None:
+        """Take the best small change until none gains, trying the dearer kinds only when the cheap ones fail."""
+        ladders = self._ladders
+        most = int(min(self._effort * _PAIRS_WORK / self._run_work, _MOST_PAIRS)) + 1
+        while self.runs.work <= self._last_work or not self.conditions:
+            sequence = self.best.sequence
+            if self._improves(neighbours.near(ladders, sequence)):
+                if self.runs.work > 2 * self._last_work:
+                    return
+                continue
+            changes = "one period or one stay"
+            self.conditions = _NO_BETTER.format(changes)
+            pairs, is_all = neighbours.pairs(ladders, sequence, 2 * most)
+            if not self._improves(np.vstack([pairs, neighbours.stretches(ladders, sequence, most)])):
+                self.conditions = _NO_BETTER.format("one or two periods or of one stay" if is_all else changes)
+                break
+        self._report("small changes")
+
+    def _improves(self, changed: Array) -> bool:
+        before, changed = self.best, self._ladders.allowed(changed)
+        gaining = self.offer(changed)
+        if self.best is not before and len(gaining) > 1:
+            self.offer(self._ladders.allowed(neighbours.combined(before.sequence, gaining)))
+        return self.best is not before
+
+    def offer(self, sequences: Array) -> Array:
+        """Keep the best of these if it is better. Those that a rough run shows to be better are given, best first."""
+        rough = self.runs.of(sequences, self.best.violation + _ROUGH_ERROR)
+        keys = np.where(rough.violation > _ROUGH_ERROR, rough.violation, 0), rough.objective
+        waiting = np.lexsort(keys[::-1])
+        gaining = sequences[waiting[self._may_win(*(key[waiting] for key in keys), 0)]]
+        # Rough runs cannot rank those that are all but tied with the best, so the first few get the benefit of doubt.
+        waiting, doubt = (
+            waiting[(sequences[waiting] != self.best.sequence).any(axis=1) | np.isinf(self.best.violation)],
+            1,
+        )
+        while (waiting := waiting[self._may_win(*(key[waiting] for key in keys), doubt)]).size:
+            chosen, waiting, doubt = waiting[:_CONFIRMED], waiting[_CONFIRMED:], 0
+            fine = self.fine_scores(sequences[chosen])
+            for place, objective, violation in zip(chosen, fine.objective, fine.violation):
+                violation *= violation > _FEASIBLE * self._settings.tolerance
+                self._keep(Found(sequences[place], objective, violation, (keys[0][place], keys[1][place])))
+        return gaining
+
+    def fine_scores(self, sequences: Array) -> Scores:
+        return self.runs.of(sequences, rtol=self._rtol)
+
+    def feasible(self, sequences: Array) -> Array:
+        return sequences[self.fine_scores(sequences).violation <= _FEASIBLE * self._settings.tolerance]
+
+    def _may_win(self, violation: Array, objective: Array, doubt: int) -> Array:
+        if self.best.violation:
+            return np.isfinite(violation) & ((violation == 0) | (violation < self.best.rough[0] * (1 - _ROUGH_ERROR)))
+        margin = _ROUGH_ERROR if doubt else -_GAIN * self._settings.tolerance
+        return np.asarray((violation == 0) & (objective < self.best.rough[1] + margin * self.cost_size))
+
+    def _keep(self, found: Found) -> None:
+        best, least = self.best, _GAIN * self._settings.tolerance
+        if found.violation or best.violation:
+            is_better = found.violation < best.violation * (1 - least)
+        else:
+            is_better = found.objective < best.objective - least * self.cost_size
+        if is_better:
+            self.best, self.conditions = found, ""
+
+    def _report(self, step: str) -> None:
+        best = self.best
+        state = (
+            f"violation {best.violation:.2g}"
+            if best.violation
+            else f"cost {self.runs.model.sense * best.objective:.8g}"
+        )
+        self._settings.report(f"levels, after {step}: {state}")
+
+
+_NO_BETTER = "no change of {}, nor shift of a switch by a period or two, is allowed, feasible and better"
+
+
+def _branches(ladders: list[Ladder]) -> float:
+    return float(np.prod([float(len(ladder.levels)) for ladder in ladders]))
