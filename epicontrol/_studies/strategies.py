@@ -164,7 +164,9 @@ def strategies(
     if not names:
         raise ProblemError("there are no interventions to rank: the decisions only settle a periodic starting state")
     limits.require_at_most(len(names), _MOST_CONTROLS, "controls to combine")
-    baseline = simulate(problem, periodic_start(problem, tolerance, time_limit))
+    # A control that is left out pays for no step from its `initial`, so the baseline must not either.
+    has_initial = any(control.initial for control in equations_of(problem).controls.values())
+    baseline = simulate(problem.with_controls() if has_initial else problem, periodic_start(problem, tolerance, time_limit))
     burden = baseline.evaluate(effect)
     subsets = [subset for size in range(1, len(names) + 1) for subset in itertools.combinations(names, size)]
     jobs = ((problem.with_controls(*subset), tolerance, time_limit) for subset in subsets)
