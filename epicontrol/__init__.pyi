@@ -34,6 +34,9 @@ from ._studies.fitting.fit import fit as fit
 from ._studies.papers.reproduction import Reproduction as Reproduction
 from ._studies.pareto import Front as Front
 from ._studies.pareto import pareto as pareto
+from ._studies.replanning.receding import receding as receding
+from ._studies.replanning.result import Plan as Plan
+from ._studies.replanning.result import RecedingRun as RecedingRun
 from ._studies.reproduce import reproduce as reproduce
 from ._studies.robust import RobustSolution as RobustSolution
 from ._studies.robust import solve_robust as solve_robust

@@ -32,6 +32,7 @@ FILES = {
     "trajectory": _RUN,
     "solution": [*_RUN, "costates.csv", "sensitivities.csv"],
     "robust": [*_RUN, "samples.csv"],
+    "receding": [*_RUN, "plans.csv", "planned.csv"],
     "fit": [*_study("fit"), "data.csv", "fitted.csv", "samples.csv"],
     "sweep": [PROBLEM, "sweep.json", *_tables("sweep")],
     "analysis": [PROBLEM, "analysis.json", *_tables("r0", "elasticities", "equilibria")],

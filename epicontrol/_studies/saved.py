@@ -18,6 +18,7 @@ from epicontrol._simulation import record
 from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.trajectory import Trajectory
 from epicontrol._studies.recheck import mismatch
+from epicontrol._studies.replanning.result import restored_run
 from epicontrol._studies.robust import RobustSolution
 
 _SAME_COST = 1e-6  # relative; another machine's integration differs by far less
@@ -37,7 +38,7 @@ def load_result(folder: str | PathLike[str]) -> Trajectory:
     Returns
     -------
     Trajectory
-        A `Solution` or a `RobustSolution` if that is what was saved.
+        A `Solution`, a `RobustSolution` or a `RecedingRun` if that is what was saved.
 
     Raises
     ------
@@ -89,4 +90,6 @@ def _restored(problem: Problem, content: dict[str, Any]) -> Trajectory:
     if content["kind"] == "robust":
         samples = pd.DataFrame(content["samples"]).rename_axis("sample")
         return RobustSolution(problem, policy, samples, content["objective"], check_from(content["check"]))
+    if content["kind"] == "receding":
+        return restored_run(problem, policy, content)
     return Trajectory(problem, policy)

@@ -1,0 +1,1 @@
+"""Planning again and again over a receding horizon."""
