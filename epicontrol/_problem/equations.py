@@ -25,7 +25,7 @@ class Control(NamedTuple):
     fall: Node | None = None
     initial: Node | None = None
     room: tuple[float, float] | None = (
-        None  # of one that stands for a rate of change: how far its level can go each way
+        None  # of one that is a rate of change: how far its level can go each way
     )
 
 

@@ -20,10 +20,8 @@ from epicontrol._problem.evaluate import to_number
 from epicontrol._problem.parser import number
 from epicontrol._simulation.replay import NamedPolicy
 
-_GENTLE, _STEEP = (
-    1e-2,
-    1e-3,
-)  # of the horizon: the time to cross the control's range. Steeper ramps are not found reliably
+# Of the horizon: the time to cross the control's range. Steeper ramps are not found reliably.
+_GENTLE, _STEEP = 1e-2, 1e-3
 _REACHED = 0.9  # of such a bound on the rate
 
 

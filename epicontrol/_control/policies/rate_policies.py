@@ -50,7 +50,7 @@ def _integrated(run: Run, name: str) -> Array:
 
 
 def guess_of_rates(equations: Equations, rewritten: Equations, guess: Any) -> Any:
-    """A guess of the controls of `equations`, as one of those of `rewritten`. It follows as fast as the limits allow."""
+    """A guess of the controls of `equations`, as one of those of `rewritten`. It follows within the limits."""
     if guess is None or all(name in rewritten.controls for name in equations.controls):
         return guess
     with located("guess"):

@@ -108,7 +108,7 @@ def _room(equations: Equations, control: Control, low: Node | None, high: Node |
 
 
 def _bounds(name: str, control: Control) -> dict[str, Constraint]:
-    """A control that moves one way only can pass a bound only at its end. More rows would have no unique multipliers."""
+    """A control that moves one way passes a bound at its end, if at all. More rows would have no unique multipliers."""
     found = {}
     for key, bound, toward, away in (
         ("min", control.min, control.fall, control.rise),
