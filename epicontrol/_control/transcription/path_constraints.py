@@ -15,6 +15,7 @@ from epicontrol._control.transcription.kernels import Kernels
 from epicontrol._control.transcription.mesh import Edge, Mesh, control_basis
 from epicontrol._control.transcription.radau import bernstein, lagrange
 from epicontrol._model.pointwise import Array
+from epicontrol._problem.equations import Role
 
 _WIDEST_MARGIN = 0.05  # of a constraint's size; a mesh that follows its curve leaves far less
 _NO_WEIGHT = 1e-12  # a smaller weight is the rounding of a zero, and would fill the Jacobian
@@ -84,4 +85,7 @@ def _needs_left_end(system: System, mesh: Mesh) -> Array:
     jumps |= (mesh.kinds[:-1, None] == Edge.FIXED) & (mesh.edges[:-1, None] > 0) & system.is_timed
     jumps |= system.model.schedule.firings(mesh.edges)[:-1].any(axis=1, keepdims=True) & system.is_set_by_events
     jumps[0, len(system.model.path.names) :] = True
+    # A control that has become a state starts within its bounds. A row there would have no unique multiplier.
+    is_limit = [system.model.equations.constraints[name].role is Role.LIMIT for name in system.model.path.names]
+    jumps[:, np.flatnonzero(is_limit)] &= system.is_mixed[np.flatnonzero(is_limit)]
     return jumps
