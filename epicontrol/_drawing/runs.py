@@ -12,6 +12,7 @@ from epicontrol._drawing.style import dressed, line_style, literal, panels, shar
 from epicontrol._errors import unknown
 from epicontrol._problem.groups import base_name
 from epicontrol._problem.problem import Problem, equations_of
+from epicontrol._problem.rewriting import periodic_starts
 from epicontrol._simulation.trajectory import NO_CONTROL, Trajectory, times_of
 
 _MOST_STATES = 8  # more panels than this are too small to read
@@ -53,7 +54,9 @@ def draw_runs(
     for draw in further:
         draw(next(remaining))
     if len(runs) > 1:
-        shared_legend(figure, axes[0].lines, list(runs))
+        # A threshold or a start day at its `off` may still be a policy, so the legend says what is meant.
+        note = " (decisions at off)" * bool(equations.decisions and not periodic_starts(equations))
+        shared_legend(figure, axes[0].lines, [label + note * label.endswith(NO_CONTROL) for label in runs])
     return figure
 
 
