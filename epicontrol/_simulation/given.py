@@ -63,12 +63,22 @@ def given_decisions(equations: Equations, controls: Any) -> dict[str, float]:
     given = _by_name([*equations.controls, *equations.decisions], controls)
     found = {name: given[name] for name in equations.decisions if name in given}
     for name, value in found.items():
+        if isinstance(value, str):
+            with located(f"decision '{name}'"):
+                found[name] = value = _constant(equations, value)
         if not isinstance(value, numbers.Real):
             raise ProblemError(f"decision '{name}': expected one number, not {value!r:.40}")
         low, high = (to_number(bound, equations.values) for bound in equations.decisions[name][:2])
         if not low - _BOUND_ROUNDING * abs(low) <= float(value) <= high + _BOUND_ROUNDING * abs(high):
             raise ProblemError(f"decision '{name}': {value:g} lies outside its bounds, {low:g} to {high:g}")
     return {name: float(value) for name, value in found.items()}
+
+
+def _constant(equations: Equations, text: str) -> float:
+    node = resolve_alone(equations, text, overall=False)
+    if others := [name for name in names_in(node) if name not in equations.values or name in equations.decisions]:
+        raise ProblemError(f"only numbers and parameters may appear here, not '{others[0]}'")
+    return to_number(node, equations.values)
 
 
 def _by_name(names: list[str], controls: Any) -> dict[str, Any]:
