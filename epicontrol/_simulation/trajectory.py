@@ -363,7 +363,7 @@ def simulate(problem: Problem, controls: Any = None, *, final_time: float | None
 
         These are off outside the control's ``start`` and ``stop``. A grouped control's name stands for all its
         elements, and also takes a list with an entry for each; ``"u[65+]"`` is one element. A decision takes a
-        number, and is otherwise at its ``off``.
+        number or an expression of parameters, and is otherwise at its ``off``.
 
         A `Solution`, or any other `Trajectory`, has its policy and its decisions replayed, also in another problem.
     final_time : float, optional
