@@ -25,7 +25,9 @@ def test_a_ramp_from_the_initial_value():
 
 
 def test_the_first_value_is_free_and_so_are_the_ends_of_a_window():
-    problem = tracking({"rise": 0.5, "fall": 0.5, "start": 1, "stop": 3}, "integral((u - t / 2)^2 + (u - 1.5 * t + 2)^2)")
+    problem = tracking(
+        {"rise": 0.5, "fall": 0.5, "start": 1, "stop": 3}, "integral((u - t / 2)^2 + (u - 1.5 * t + 2)^2)"
+    )
     solution = ec.solve(problem)  # the free optimum is t - 1, which is too steep
     assert solution.at([0.5, 1, 2.5, 3.5])["u"].tolist() == pytest.approx([0, 0.5, 1.25, 0], abs=1e-3)
     assert solution.switching_times["u"] == pytest.approx([1, 3])

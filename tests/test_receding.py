@@ -38,7 +38,11 @@ SAME_AS_SOLVE = {
         "controls": {"u": {"levels": [-1, 0, 1], "off": 0, "hold": 0.2, "dwell": 0.6, "max_changes": 2}},
         "minimize": {"J": "integral((x - 1 - 0.3 * sin(7 * t))^2)"},
     },
-    "a decision": {"decisions": {"x0": {"min": 0, "max": 2}}, "states": {"x": "x0"}, "derivatives": {"x": "u + 1 - x0"}},
+    "a decision": {
+        "decisions": {"x0": {"min": 0, "max": 2}},
+        "states": {"x": "x0"},
+        "derivatives": {"x": "u + 1 - x0"},
+    },
 }
 
 

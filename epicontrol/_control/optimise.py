@@ -10,7 +10,7 @@ from epicontrol._control.preparation.scan import Scan
 from epicontrol._control.search import fallbacks
 from epicontrol._control.search.feasibility import require_feasible_start
 from epicontrol._control.search.method import methods
-from epicontrol._control.search.out_of_time import Unfinished
+from epicontrol._control.search.out_of_time import unfinished
 from epicontrol._control.search.starts import coarse_optima, confirmed, verified_optima, with_further_starts
 from epicontrol._control.search.stepwise import Stepwise
 from epicontrol._control.settings import Settings
@@ -28,7 +28,7 @@ def find_optima(equations: Equations, settings: Settings, starts: int = 1, guess
         try:
             return _search(equations, scan, settings, starts, guess)
         except OutOfTime:
-            raise Unfinished(scan, settings.tolerance) from None
+            raise unfinished(scan, settings.tolerance) from None
 
 
 def _search(equations: Equations, scan: Scan, settings: Settings, starts: int, guess: Any) -> list[Optimum]:

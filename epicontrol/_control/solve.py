@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from epicontrol._control.policies.plan import best_plan
-from epicontrol._control.search.out_of_time import CUT_SHORT, explaining_time_out
 from epicontrol._control.settings import Settings, make_settings
 from epicontrol._control.solution import Solution, solution_from
+from epicontrol._control.time_out import CUT_SHORT, explaining_time_out
 from epicontrol._errors import EpicontrolWarning, ProblemError, located
 from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
 

@@ -2,27 +2,25 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import pandas as pd
 
 from epicontrol import _limits as limits
-from epicontrol._control.optimise import find_optima
-from epicontrol._control.search.out_of_time import CUT_SHORT, explaining_time_out
+from epicontrol._control.policies.plan import best_plan
 from epicontrol._control.settings import make_settings
 from epicontrol._control.solve import require_solvable
+from epicontrol._control.time_out import CUT_SHORT, explaining_time_out
 from epicontrol._control.verification.caveats import dispute
 from epicontrol._control.verification.check import Check, check_rows
-from epicontrol._errors import EpicontrolWarning, ProblemError, located, unknown
-from epicontrol._problem.equations import Equations
-from epicontrol._problem.evaluate import to_number
-from epicontrol._problem.groups import add
-from epicontrol._problem.parser import Node, number, reference
+from epicontrol._deadline import until
+from epicontrol._errors import EpicontrolWarning, located, unknown
 from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
 from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.trajectory import Trajectory
 from epicontrol._studies.samples import Spread, read_samples, sampled
+from epicontrol._studies.stacking import stacked
 
 
 class RobustSolution(Trajectory):
@@ -104,11 +102,11 @@ def solve_robust(
     Parameters
     ----------
     problem : Problem
-        With controls and an objective.
+        With controls or decisions, and an objective.
     samples : pandas.DataFrame, dict of columns, str or path-like
         A table, or a CSV, TSV or xlsx file, with a row per sample and a column per parameter that varies, such as
         `Fit.samples` gives. Other columns are passed over, unless they look like a misspelt parameter.
-        They may not change the horizon or a control's settings, and may have 2,000 states in all.
+        They may not change the horizon, a control's settings or a decision's range, and may have 2,000 states in all.
     objective : {"mean", "worst"}, default "mean"
         Which cost over the samples to optimise.
     tolerance : float, default 1e-6
@@ -159,79 +157,11 @@ def solve_robust(
     reading = {"sheet": sheet, "encoding": encoding, "decimal": decimal, "dates": dates}
     settings, table = (make_settings(tolerance, time_limit, progress=progress), read_samples(problem, samples, reading))
     limits.require_at_most(len(table) * len(equations_of(problem).states), limits.STATES, "states over all samples")
-    with located(origin_of(problem)), explaining_time_out(None):
-        best = find_optima(
-            _stacked(equations_of(problem), [equations_of(own) for own in sampled(problem, table)], objective), settings
-        )[0]
-    for message in dispute(best, tolerance) + [CUT_SHORT] * settings.is_overdue:
+    with located(origin_of(problem)), explaining_time_out(problem), until(settings.deadline):
+        plan = best_plan(
+            stacked(equations_of(problem), list(map(equations_of, sampled(problem, table))), objective), settings
+        )
+    best = plan.optima[0]
+    for message in [*dispute(best, tolerance), *best.notes, *[CUT_SHORT] * settings.is_overdue]:
         warnings.warn(message, EpicontrolWarning, stacklevel=2)
-    return RobustSolution(problem, best.policy, table, objective, best.check)
-
-
-def _stacked(nominal: Equations, samples: list[Equations], objective: str) -> Equations:
-    """One model with a copy of every state for each sample, and the controls shared."""
-    for place, sample in enumerate(samples):
-        if _decisions(sample) != _decisions(nominal):
-            raise ProblemError(
-                f"sample {place} changes the horizon or a control's settings, which one policy must share"
-            )
-    copies = [_renamed(sample, f" in sample {place}") for place, sample in enumerate(samples)]
-    costs = [add(list(copy.terms.values())) for copy in copies]
-    mean = Node("chain", (add(costs), number(len(costs))), ("/",))
-    worst = Node("min" if nominal.maximize else "max", tuple(costs))
-    tables: dict[str, Any] = {
-        key: {name: value for copy in copies for name, value in getattr(copy, key).items()}
-        for key in ("states", "definitions", "derivatives")
-    }
-    lists: dict[str, Any] = {
-        key: [item for copy in copies for item in getattr(copy, key)] for key in ("infected", "transfers", "reported")
-    }
-    # A constraint on the controls alone reads the same in every sample, and is kept once.
-    distinct = {c[:3]: (name, c) for copy in reversed(copies) for name, c in copy.constraints.items()}
-    terms = {"cost": mean if objective == "mean" else worst}
-    return replace(
-        nominal, terms=terms, constraints=dict(sorted(distinct.values(), key=lambda item: item[0])), **tables, **lists
-    )
-
-
-def _decisions(equations: Equations) -> list[float]:
-    nodes = [*equations.horizon, *(node for control in equations.controls.values() for node in control[:-1] if node)]
-    return [to_number(node, equations.values) for node in nodes]
-
-
-def _renamed(equations: Equations, suffix: str) -> Equations:
-    """A copy with `suffix` on every state, definition and constraint, and numbers in place of parameters."""
-
-    def tree(node: Node) -> Node:
-        if node.op != "name":
-            return node._replace(args=tuple(map(tree, node.args)))
-        name = node.value[0]
-        if name in equations.values:
-            return number(equations.values[name])
-        return reference(name + suffix) if name in equations.states or name in equations.definitions else node
-
-    def table(entries: dict[str, Node]) -> dict[str, Node]:
-        return {name + suffix: tree(node) for name, node in entries.items()}
-
-    return replace(
-        equations,
-        states=table(equations.states),
-        definitions=table(equations.definitions),
-        derivatives=table(equations.derivatives),
-        terms=table(equations.terms),
-        infected=[name + suffix for name in equations.infected],
-        reported=[name + suffix for name in equations.reported],
-        transfers=[
-            part._replace(
-                flow=part.flow + suffix,
-                source=part.source and part.source + suffix,
-                target=part.target and part.target + suffix,
-                flux=tree(part.flux),
-            )
-            for part in equations.transfers
-        ],
-        constraints={
-            name + suffix: c._replace(quantity=tree(c.quantity), bound=tree(c.bound))
-            for name, c in equations.constraints.items()
-        },
-    )
+    return RobustSolution(problem, plan.policy, table, objective, best.check)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from epicontrol._deadline import checkpoint
 from epicontrol._errors import EpicontrolWarning, located, unknown
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array
@@ -75,6 +76,7 @@ def _parameter_of(table: Table, place: int, known: list[str]) -> str | None:
 def sampled(problem: Problem, samples: pd.DataFrame) -> list[Problem]:
     problems = []
     for number, row in samples.iterrows():
+        checkpoint()
         with located(f"sample {number}"):
             problems.append(problem.with_parameters(**row))
     return problems

@@ -166,7 +166,9 @@ def strategies(
     limits.require_at_most(len(names), _MOST_CONTROLS, "controls to combine")
     # A control that is left out pays for no step from its `initial`, so the baseline must not either.
     has_initial = any(control.initial for control in equations_of(problem).controls.values())
-    baseline = simulate(problem.with_controls() if has_initial else problem, periodic_start(problem, tolerance, time_limit))
+    baseline = simulate(
+        problem.with_controls() if has_initial else problem, periodic_start(problem, tolerance, time_limit)
+    )
     burden = baseline.evaluate(effect)
     subsets = [subset for size in range(1, len(names) + 1) for subset in itertools.combinations(names, size)]
     jobs = ((problem.with_controls(*subset), tolerance, time_limit) for subset in subsets)

@@ -11,6 +11,7 @@ from epicontrol._control.policies.curves import as_curves, as_written, optimal_c
 from epicontrol._control.policies.decisions import searched_optima
 from epicontrol._control.policies.held_decisions import timing_decisions
 from epicontrol._control.policies.ranges import Ranges
+from epicontrol._control.search.out_of_time import Unfinished
 from epicontrol._control.settings import Settings
 from epicontrol._control.verification.check import Optimum
 from epicontrol._deadline import OutOfTime, until
@@ -20,7 +21,6 @@ from epicontrol._problem.evaluate import to_number
 from epicontrol._problem.parser import names_in
 from epicontrol._problem.rewriting import decided, dependents
 from epicontrol._simulation.policy import Policy
-from epicontrol._simulation.run import Run
 from epicontrol._simulation.trajectory import with_decisions
 
 _FEW = 3  # decisions, whose whole range can be sampled
@@ -30,14 +30,6 @@ _FURTHER_STARTS = 3  # in place of that, where they are solved for together with
 class Plan(NamedTuple):
     policy: Policy  # the controls and decisions of the problem as it was written
     optima: list[Optimum]  # of the problem as it was solved, best first
-
-
-class SearchCutShort(OutOfTime):
-    """With the best feasible run so far, if there is one."""
-
-    def __init__(self, run: Run | None) -> None:
-        super().__init__()
-        self.run = run
 
 
 @interruptible()
@@ -69,7 +61,7 @@ def _searched(
     try:
         return searched_optima(equations, landscape, ranges, settings, starts, first)
     except OutOfTime:
-        raise SearchCutShort(landscape.best and landscape.best[1]) from None
+        raise Unfinished(landscape.best and landscape.best[1]) from None
 
 
 def is_simulated(equations: Equations) -> bool:

@@ -43,6 +43,7 @@ def initial_guesses(scan: Scan, count: int, given: Any) -> list[Run]:
     model = scan.model
     with located("guess"):
         first = scan.rough_run(replace(policy_as_given(model, given), lower=model.lower, upper=model.upper))
+    scan.offers.append((first.objective, first.policy))
     return [first, *scattered(scan, count - 1)]
 
 

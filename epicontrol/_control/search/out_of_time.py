@@ -1,78 +1,68 @@
-"""What a solve has to show when its time runs out."""
+"""What a search has to show when its time runs out."""
 
-import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 
-from epicontrol._control.preparation.reformulation import slack_rows, without_slacks
+import numpy as np
+
+from epicontrol._control.preparation.reformulation import slacks
 from epicontrol._control.preparation.scan import Scan
 from epicontrol._deadline import OutOfTime, until
 from epicontrol._errors import ModelError
-from epicontrol._problem.problem import Problem
+from epicontrol._model.schedule import midpoints
+from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.run import Run
-from epicontrol._simulation.trajectory import Trajectory
 
-CUT_SHORT = "the time limit ended the search early: this optimum is verified, but a better one may have gone untried"
-
-_MOST_TRIED = 2  # of the optimiser's own policies; each is a simulation after the limit
+_GRACE = 1.0  # seconds past the limit, for simulating the optimiser's policies
+_MOST_TRIED = 3  # of those
+# An unfinished policy breaks its constraints a little. It is moved by these shares toward one that keeps them.
+_TOWARD_FEASIBLE = (0.0, 0.003, 0.03, 0.2)
 
 
 class Unfinished(OutOfTime):
-    """The time ran out after the scan, so there may be a feasible policy to show."""
+    """With the best feasible run so far, of the problem as it was solved, and what else than more time would help."""
 
-    def __init__(self, scan: Scan, tolerance: float) -> None:
+    def __init__(self, best_run: Run | None, advice: Sequence[str] = ()) -> None:
         super().__init__()
-        self._scan, self._tolerance = scan, tolerance
-
-    def explained(self, problem: Problem | None) -> OutOfTime:
-        """The error for the user. Its `best` is a run of `problem`, if that is the one that was solved."""
-        with until(math.inf):
-            run = self._best_feasible()
-        if run is None:
-            return OutOfTime(f"{self}, and no policy that meets the constraints; {self._advice(False)}")
-        found = (
-            f"{self}. The best feasible policy so far costs {run.model.sense * run.objective:.6g}, and is not optimal"
-        )
-        error = OutOfTime(f"{found}; {self._advice(problem is not None)}")
-        if problem is not None:
-            error.best = Trajectory(
-                problem, without_slacks(run.model, run.policy), None if slack_rows(run.model) else run
-            )
-        return error
-
-    def _best_feasible(self) -> Run | None:
-        scan = self._scan
-        known = [(trial.run.objective, trial.run.policy) for trial in scan.trials if trial.is_feasible]
-        offers = sorted(scan.offers, key=lambda offer: offer[0])[:_MOST_TRIED]
-        for _, policy in sorted(offers + known, key=lambda offer: offer[0])[: _MOST_TRIED + 1]:
-            try:
-                trial = scan.trial(Run(scan.integrator, policy))
-                trial.run.require_nonnegative()
-            except ModelError:
-                continue
-            if trial.violation <= self._tolerance:
-                return trial.run
-        return None
-
-    def _advice(self, has_best: bool) -> str:
-        model = self._scan.model
-        windows = [window for place, window in enumerate(model.schedule.windows) if place not in slack_rows(model)]
-        options = [
-            "raise time_limit" + " (in Python, the error's `best` is that policy, and serves as `guess`)" * has_best
-        ]
-        if not all(window.hold for window in windows):
-            options.append("give the controls a `hold`, which leaves far fewer decisions")
-        if self._scan.offers:  # only then was the time spent on the last digits
-            options.append("loosen tolerance")
-        return ", or ".join(options)
+        self.best_run, self.advice = best_run, advice
 
 
-@contextmanager
-def explaining_time_out(problem: Problem | None) -> Iterator[None]:
-    """`problem` is the one being solved, or None if its equations were changed for it."""
-    try:
-        yield
-    except Unfinished as error:
-        raise error.explained(problem) from None
-    except OutOfTime as error:
-        raise OutOfTime(f"{error}, which ended while the model was still being prepared; raise time_limit") from None
+def unfinished(scan: Scan, tolerance: float) -> Unfinished:
+    windows = [window for window, is_slack in zip(scan.model.schedule.windows, slacks(scan.model)) if not is_slack]
+    advice = ["give the controls a `hold`, which leaves far fewer decisions"] * (not all(w.hold for w in windows))
+    advice += ["loosen tolerance"] * bool(scan.offers)  # only then was the time spent on the last digits
+    return Unfinished(_best_feasible(scan, tolerance), advice)
+
+
+def _best_feasible(scan: Scan, tolerance: float) -> Run | None:
+    """The constant policy of the scan is left at its rough accuracy if there is no time to do better."""
+    constant = scan.best if scan.trial(scan.best).is_feasible else None
+    found = [constant] if constant else []
+    with until(time.monotonic() + _GRACE), suppress(OutOfTime):
+        for objective, policy in sorted(scan.offers, key=lambda offer: offer[0])[:_MOST_TRIED]:
+            if all(objective < run.objective for run in found):
+                found += _made_feasible(scan, policy, constant, tolerance)
+        if constant and len(found) == 1:
+            found = _made_feasible(scan, constant.policy, None, tolerance)
+    return min(found, key=lambda run: run.objective, default=None)
+
+
+def _made_feasible(scan: Scan, policy: Policy, safe: Run | None, tolerance: float) -> list[Run]:
+    """One run, or none."""
+    for share in _TOWARD_FEASIBLE if safe else _TOWARD_FEASIBLE[:1]:
+        try:
+            trial = scan.trial(Run(scan.integrator, _blended(policy, safe.policy, share) if safe else policy))
+            trial.run.require_nonnegative()
+        except ModelError:
+            continue
+        if trial.violation <= tolerance:
+            return [trial.run]
+    return []
+
+
+def _blended(policy: Policy, constant: Policy, share: float) -> Policy:
+    coefficients = (1 - share) * policy.coefficients
+    coefficients[:, 0] += share * constant.at(np.minimum(midpoints(policy.edges), constant.end))
+    return replace(policy, coefficients=coefficients)

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from epicontrol._control.search.out_of_time import CUT_SHORT
 from epicontrol._control.settings import Settings
+from epicontrol._control.time_out import CUT_SHORT
 from epicontrol._deadline import OutOfTime, until
 from epicontrol._errors import ProblemError, SolveError
 from epicontrol._model.model import Model
