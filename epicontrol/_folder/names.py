@@ -32,6 +32,7 @@ FILES = {
     "trajectory": _RUN,
     "solution": [*_RUN, "costates.csv", "sensitivities.csv"],
     "robust": [*_RUN, "samples.csv"],
+    "receding": [*_RUN, "plans.csv", "planned.csv"],
     "fit": [*_study("fit"), "data.csv", "fitted.csv", "samples.csv"],
     "sweep": [PROBLEM, "sweep.json", *_tables("sweep")],
     "analysis": [PROBLEM, "analysis.json", *_tables("r0", "elasticities", "equilibria")],
@@ -44,6 +45,11 @@ PAPER_FILES = {
     "aids": _paper(["analysis"], ["epidemic", "progression"]),
     "vaccination": _paper(["coverage", "analysis"], ["coverage"]),
 }
+
+
+def policy_files(has_decisions: bool, has_events: bool) -> list[str]:
+    """What a run writes besides, if its problem has these."""
+    return ["decisions.csv"] * has_decisions + ["events.csv"] * has_events
 
 
 def point_files(count: int) -> list[str]:

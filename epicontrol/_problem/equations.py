@@ -24,6 +24,7 @@ class Control(NamedTuple):
     rise: Node | None = None
     fall: Node | None = None
     initial: Node | None = None
+    room: tuple[float, float] | None = None  # of one that is a rate of change: how far its level can go each way
 
 
 class Decision(NamedTuple):
@@ -59,6 +60,7 @@ class Role(Enum):
     STATED = auto()
     NONNEGATIVE = auto()  # keeps a compartment from being drained
     SLACK = auto()  # defines the slack control of the same name
+    LIMIT = auto()  # stands for a setting of a control, such as `rise`, and so can always be met
 
 
 class Constraint(NamedTuple):

@@ -15,9 +15,10 @@ import numpy as np
 from epicontrol._control.delays.differences import by_differences, needs_differences
 from epicontrol._control.delays.system import Times
 from epicontrol._control.transcription.radau import lagrange, radau
+from epicontrol._control.verification.adjoint import smoothing
 from epicontrol._control.verification.candidate import Multipliers
 from epicontrol._model.model import Model
-from epicontrol._model.pointwise import Array, Compiled, Points, column
+from epicontrol._model.pointwise import Array, Compiled, Points, column, used_by
 from epicontrol._model.schedule import merged, midpoints
 from epicontrol._simulation.events import Firing
 from epicontrol._simulation.policy import piece_at
@@ -48,17 +49,20 @@ class DelayAdjoint:
         self._edges = self._steps(grid)
         self._jumps = np.zeros((len(self._edges), 2, self._count))  # [edge, side of its events, state]
         self._early, self._explicit = np.zeros(self._count), np.zeros(len(model.free))
-        self._add_constraints()
+        smoothed = self._add_constraints(grid)
         self._add_finals()
-        self.costates = self._sweep()[self._edge_at(grid)]
+        self.costates = self._sweep()[self._edge_at(grid)] + smoothed
         if located := [firing.time for firing in run.events.fired if firing.is_located]:
             self.costates[grid < located[-1]] = np.nan  # they would have to follow the trigger's time and its images
 
     def _steps(self, grid: Array) -> Array:
         """They break wherever the costates jump, and wherever what they read of their future does."""
-        run, jumps = self._run, np.append(self._run.edges, self._multipliers.times[self._binds])
-        images = np.subtract.outer(jumps, self._delays).ravel()
-        return merged(np.concatenate([jumps, images, grid]), run.policy.end)
+        model, run = self.model, self._run
+        jumps = np.append(run.edges, self._multipliers.times[self._binds])
+        is_read = used_by(column([model.path_and_peaks, model.finals, model.impulses.after]), model.lagged)
+        for delays in (np.unique(np.array(model.schedule.delays)[is_read]), self._delays):
+            jumps = merged(np.subtract.outer(jumps, np.append(0, delays)).ravel(), run.policy.end)
+        return merged(np.append(jumps, grid), run.policy.end)
 
     def _edge_at(self, times: Array) -> Array:
         return np.searchsorted(midpoints(self._edges), times)
@@ -75,11 +79,23 @@ class DelayAdjoint:
         weights = ca.SX.sym("weight", values.numel())
         return Compiled([*self.model.inputs, *further, weights], [ca.gradient(ca.dot(weights, values), self._unknowns)])
 
-    def _add_constraints(self) -> None:
-        times, phases, masses = (part[self._binds] for part in self._multipliers[:3])
-        if times.size:
-            gradients = self._weighted(self.model.path_and_peaks)(*self._inputs(times, phases), masses)[0]
-            self._add_jumps(times, phases >= times, gradients)
+    def _add_constraints(self, grid: Array) -> Array:
+        """Gives what turns the staircase of their jumps into the smooth costates that it stands for."""
+        multipliers, found = self._multipliers, np.zeros((len(grid), self._count))
+        times, phases, masses = (part[self._binds] for part in multipliers[:3])
+        if not times.size:
+            return found
+        gradients = self._weighted(self.model.path_and_peaks)(*self._inputs(times, phases), masses)[0]
+        self._add_jumps(times, phases >= times, gradients)
+        points = merged(multipliers.times, self._edges[-1])
+        sums = np.zeros((len(points), gradients.shape[1]))
+        np.add.at(sums, np.searchsorted(midpoints(points), times), gradients)
+        return sum((smoothing(points, jumps, grid + delay) for delay, jumps in self._by_delay(sums)), found)
+
+    def _by_delay(self, gradients: Array) -> list[tuple[float, Array]]:
+        """Their parts for the present states, and for the states at each delay."""
+        own, of_lags, _ = np.split(gradients, [self._count, self._varying], axis=1)
+        return list(zip([0.0, *self._delays], [own, *(of_lags @ self._sources)]))
 
     def _add_finals(self) -> None:
         model, edges = self.model, self._run.edges
@@ -91,10 +107,9 @@ class DelayAdjoint:
 
     def _add_jumps(self, times: Array, is_after: Array, gradients: Array) -> None:
         """What is read at single instants makes the costates jump there, or as much earlier as it was delayed."""
-        own, of_lags, of_parameters = np.split(gradients, [self._count, self._varying], axis=1)
-        self._explicit += of_parameters.sum(axis=0)
+        self._explicit += gradients[:, self._varying :].sum(axis=0)
         sides, end = np.where(is_after, _AFTER, _BEFORE), self._edges[-1]
-        for delay, jumps in zip([0.0, *self._delays], [own, *(of_lags @ self._sources)]):
+        for delay, jumps in self._by_delay(gradients):
             is_early = times - delay < np.where(is_after, -_SAME_TIME, _SAME_TIME) * end
             self._early += jumps[is_early].sum(axis=0)
             np.add.at(self._jumps, (self._edge_at(times - delay), sides), jumps * ~is_early[:, None])
@@ -114,7 +129,7 @@ class DelayAdjoint:
             rows, length = slice(step * times.shape[1], (step + 1) * times.shape[1]), edges[step + 1] - edges[step]
             jacobians = np.nan_to_num(linearised(*(part[rows] for part in points))[0], posinf=0, neginf=0)
             jacobians = jacobians.reshape(times.shape[1], count + 1, -1)
-            future = np.einsum("dnp,dpl,dls->ns", bases[:, step], of_lags[later[:, step]], self._sources)
+            future = np.einsum("dnp,dnpl,dls->ns", bases[:, step], of_lags[later[:, step]], self._sources)
             matrix, forcing = slope.copy(), length * (jacobians[:, -1, :count] + future)
             for node, jacobian in enumerate(jacobians):
                 matrix[node * count :, node * count :][:count, :count] -= length * jacobian[:-1, :count].T
@@ -133,11 +148,12 @@ class DelayAdjoint:
         return found
 
     def _later(self, times: Array) -> tuple[Array, Array]:
-        """[delay, step]: the step one delay later; and [delay, step, node, node there]: the weights to read it."""
-        edges, middles = self._edges, midpoints(self._edges) + self._delays[:, None]
-        steps = piece_at(edges, middles)
-        fractions = (edges[steps + 1, None] - times - self._delays[:, None, None]) / np.diff(edges)[steps, None]
-        return steps, lagrange(_RULE.nodes, fractions) * (middles < edges[-1])[..., None, None]
+        """[delay, step, node]: the step one delay later; and the weights of that step's nodes, to read it there."""
+        edges, delays = self._edges, self._delays[:, None, None]
+        phases = Times.toward(times, midpoints(edges)[:, None], edges[-1]).phases + delays
+        steps = piece_at(edges, phases)
+        fractions = ((edges[steps + 1] - times - delays) / np.diff(edges)[steps]).clip(0, 1)
+        return steps, lagrange(_RULE.nodes, fractions) * (phases < edges[-1])[..., None]
 
     def _before_events(self, edge: int, state: Array) -> Array:
         times, phases = self._edges[edge : edge + 1], midpoints(self._edges[edge : edge + 2])

@@ -6,9 +6,6 @@ So each interval is cut into cells in which the delayed values are polynomials, 
 Radau's rule on each cell. For an interval of one cell, that is plain collocation.
 """
 
-import copy
-from functools import cached_property
-
 import numpy as np
 
 from epicontrol._control.delays.system import DelaySystem, Times
@@ -63,21 +60,20 @@ class DelayTranscription(Transcription):
 
     def _dynamics(self) -> Array:
         """[cell, node, output]"""
-        return self._on_cells._block(self.at_point.dynamics, np.s_[:, 1:])
-
-    @cached_property
-    def _on_cells(self) -> Transcription:
-        """The same program, seen with each cell as an interval."""
-        mesh, other = self.mesh, copy.copy(self)
-        kinds = np.where(np.isin(self._cells, mesh.edges[mesh.knots]), Edge.FIXED, Edge.PLAIN)
-        other.guess = self.guess.resampled(mesh.on(self._cells, kinds))
-        other.known = other.guess.multipliers or other._no_multipliers()
-        other.inputs, other.constants = self._inputs_at(self._cells, mesh.rule.points)
-        return other
+        inputs, constants = self._inputs_at(self._cells, self.mesh.rule.nodes)
+        outputs = self.program.block(self.at_point.dynamics, inputs, constants.reshape(-1, constants.shape[-1]))
+        return outputs.reshape(*constants.shape[:2], -1)
 
     def _add_path_constraints(self, use_bernstein: bool) -> None:
-        """One on delayed values is a polynomial only within a cell."""
-        Transcription._add_path_constraints(self._on_cells if self.system.limits_the_past else self, use_bernstein)
+        """One on delayed values is a polynomial only within a cell, so for these rows each cell is an interval."""
+        mesh, own = self.mesh, (self.guess, self.known, self.inputs, self.constants)
+        if self.system.limits_the_past:
+            kinds = np.where(np.isin(self._cells, mesh.edges[mesh.knots]), Edge.FIXED, Edge.PLAIN)
+            self.guess = self.guess.resampled(mesh.on(self._cells, kinds))
+            self.known = self.guess.multipliers or self._no_multipliers()
+            self.inputs, self.constants = self._inputs_at(self._cells, mesh.rule.points)
+        super()._add_path_constraints(use_bernstein)
+        self.guess, self.known, self.inputs, self.constants = own
 
     def _path_masses(self, of_row: Array) -> list[Array]:
         """Those of cells are handed to their interval's points, so that they weigh any polynomial the same."""
@@ -85,10 +81,9 @@ class DelayTranscription(Transcription):
             return super()._path_masses(of_row)
         rule, found = self.mesh.rule, np.zeros((2, *self.known.path.shape))
         intervals, fractions = Times.of(self._cells, rule.points).within(self.mesh)
-        for own, masses in zip(found, Transcription._path_masses(self._on_cells, of_row)):
-            np.add.at(
-                own, intervals, lagrange(rule.points, fractions)[..., None] * masses.reshape(len(intervals), 1, -1)
-            )
+        shares = lagrange(rule.points, fractions)[..., None]
+        for own, masses in zip(found, super()._path_masses(of_row)):
+            np.add.at(own, intervals, shares * masses.reshape(len(intervals), 1, -1))
         return list(found)
 
     def _add_rates(self, rates: Array) -> None:

@@ -115,7 +115,7 @@ class DelayHamiltonian(Hamiltonian):
         return found
 
     def _later_room(self, iterate: Iterate) -> Array:
-        """A linear control that a constraint sets loses only the room that it leaves there, at the multiplier's price."""
+        """A linear control that a constraint sets loses only the room that it leaves there, at its price."""
         assert iterate.multipliers
         mesh, masses, (fractions, weights) = iterate.mesh, iterate.multipliers.path, gauss(_POINTS)
         excess = super().sample(iterate, fractions, masses[:, :1]).excess
