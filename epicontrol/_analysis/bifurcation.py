@@ -109,11 +109,11 @@ def bifurcation(
     problem : Problem
         A model with up to 400 states.
     name : str
-        The parameter or control to vary. A grouped one's name gives all its elements the value.
+        The parameter, control or decision to vary. A grouped one's name gives all its elements the value.
     values : iterable of float
         Up to 100,000 values. Each search also starts from the equilibria of the value before.
     controls : mapping of str to float, optional
-        Constant values of controls, by name. The others are off.
+        Constant values of controls and decisions, by name. The others are off.
 
     Returns
     -------
@@ -146,11 +146,11 @@ def bifurcation(
     previous: list[Equilibrium] = []
     for value in limits.listed(values, _MOST_VALUES, "values"):
         with located(origin_of(problem)):
-            if base_name(name) in map(base_name, equations.controls):
-                field = searchable_field(problem, {**(controls or {}), name: value})
+            if base_name(name) in map(base_name, [*equations.controls, *equations.decisions]):
+                field = searchable_field(problem, {**(controls or {}), name: value}, "bifurcation")
             else:
-                field = searchable_field(problem.with_parameters(**{name: value}), controls)
-        previous = equilibria_of(field, [each.state.fillna(0).to_numpy() for each in previous])
+                field = searchable_field(problem.with_parameters(**{name: value}), controls, "bifurcation")
+            previous = equilibria_of(field, [each.state.fillna(0).to_numpy() for each in previous])
         found += [(float(value), each) for each in previous]
     if not found:
         raise ProblemError(f"no equilibrium was found at any of the values of {name}")
@@ -173,7 +173,7 @@ def phase_portrait(
     x, y : str
         The states along the horizontal and the vertical axis.
     controls : mapping of str to float, optional
-        Constant values of controls, by name. The others are off.
+        Constant values of controls and decisions, by name. The others are off.
     ax : matplotlib.axes.Axes, optional
         The axes to draw in; by default those of a new figure.
 
@@ -186,7 +186,7 @@ def phase_portrait(
     ------
     ProblemError
         If `x` and `y` are not two different states, there are too many states, or a control is not a constant within
-        its bounds.
+        its bounds. Also for events and delays.
 
     Examples
     --------
@@ -198,7 +198,7 @@ def phase_portrait(
     from epicontrol._drawing.analysis import draw_orbits
 
     with located(origin_of(problem)):
-        field = searchable_field(problem, controls)
+        field = searchable_field(problem, controls, "phase_portrait", delays=False)
         for name in (x, y):
             if plain(name) not in field.model.states:
                 raise unknown("state", name, field.model.states)

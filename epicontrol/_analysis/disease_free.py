@@ -26,6 +26,7 @@ def require_infected(field: Field) -> None:
 
 def disease_free(field: Field, classes: Classes) -> Array:
     """Make everyone who is or was infected susceptible again, then let the rest of the model settle."""
+    field.require_true_laws(~field.model.infected)
     state = _before_infection(field, classes)
     require_finite_rates(field, state)
     _refuse_imports(field, state)

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.linalg import null_space
 
 from epicontrol._analysis.classes import classify
+from epicontrol._analysis.delays import NoEquilibria, characteristic_roots
 from epicontrol._analysis.disease_free import disease_free, require_infected
 from epicontrol._analysis.field import Field
 from epicontrol._analysis.probe import Probe
@@ -28,10 +29,6 @@ _ZERO_EIGENVALUE = 1e-11
 _TRACE = 1e-3
 
 
-class TooManyStates(ProblemError):
-    """The model is too large for the search for equilibria."""
-
-
 @dataclass(frozen=True, eq=False)
 class Equilibrium:
     """A steady state and its stability.
@@ -43,7 +40,8 @@ class Equilibrium:
     state : pandas.Series
         The value of each state. One that only tallies something, and goes on growing, is NaN.
     eigenvalues : numpy.ndarray
-        Complex; largest real part first, then largest imaginary part. Conserved totals add no zeros.
+        Complex; largest real part first, then largest imaginary part. Conserved totals add no zeros. With delays
+        there are endlessly many, and these are the rightmost roots of the characteristic equation.
     stable : bool
         Whether every eigenvalue that is not zero has a negative real part.
     kind : str
@@ -84,7 +82,7 @@ def equilibria(problem: Problem, controls: Mapping[str, float] | None = None) ->
     problem : Problem
         A model with up to 400 states.
     controls : mapping of str to float, optional
-        Constant values of controls, by name. The others are off.
+        Constant values of controls and decisions, by name. The others are off.
 
     Returns
     -------
@@ -95,7 +93,8 @@ def equilibria(problem: Problem, controls: Mapping[str, float] | None = None) ->
     Raises
     ------
     ProblemError
-        If there are too many states, or a control is not a constant within its bounds.
+        If there are too many states, or a control is not a constant within its bounds. Also for events, and for delays
+        that make the equilibria depend on the history.
 
     Warns
     -----
@@ -109,16 +108,20 @@ def equilibria(problem: Problem, controls: Mapping[str, float] | None = None) ->
     [('disease-free', False), ('endemic', True)]
     """
     with located(origin_of(problem)):
-        field = searchable_field(problem, controls)
-    field.warn_of_assumptions()
-    return equilibria_of(field, [])
+        field = searchable_field(problem, controls, "equilibria")
+        field.warn_of_assumptions()
+        return equilibria_of(field, [])
 
 
-def searchable_field(problem: Problem, controls: Mapping[str, float] | None) -> Field:
+def searchable_field(
+    problem: Problem, controls: Mapping[str, float] | None, analysis: str, delays: bool = True
+) -> Field:
     require_problem(problem)
     if (count := len(equations_of(problem).states)) > _MOST_STATES:
-        raise TooManyStates(f"too many states to search for equilibria: {count:,}, and the limit is {_MOST_STATES}")
-    return Field(problem, controls)
+        raise NoEquilibria(f"too many states to search for equilibria: {count:,}, and the limit is {_MOST_STATES}")
+    field = Field(problem, controls, analysis, delays=delays)
+    field.require_true_laws()
+    return field
 
 
 def equilibria_of(field: Field, hints: list[Array]) -> list[Equilibrium]:
@@ -161,8 +164,13 @@ def _classified(field: Field, root: Array) -> Equilibrium:
     kept, sizes = ~field.counters, field.sizes[~field.counters]
     # Only moves that keep the conserved totals count.
     basis = null_space(field.laws[:, kept] * sizes) if field.laws.size else np.eye(kept.sum())
-    matrix = basis.T @ (jacobian[np.ix_(kept, kept)] * sizes / sizes[:, None]) @ basis
-    eigenvalues = np.linalg.eigvals(matrix) if np.isfinite(matrix).all() else np.full(len(matrix), np.nan)
+
+    def reduced(slopes: Array) -> Array:
+        return np.asarray(basis.T @ (slopes[np.ix_(kept, kept)] * sizes / sizes[:, None]) @ basis)
+
+    eigenvalues = _spectrum(
+        reduced(jacobian), {delay: reduced(own) for delay, own in field.delayed_slopes(root).items()}
+    )
     rounding = _ZERO_EIGENVALUE * np.abs(eigenvalues).max(initial=0)
     eigenvalues = eigenvalues[_order([-np.array([each.real, each.imag]) for each in eigenvalues], rounding)]
     eigenvalues = eigenvalues.astype(complex)
@@ -182,6 +190,13 @@ def _classified(field: Field, root: Array) -> Equilibrium:
     return Equilibrium(
         state, eigenvalues, bool((eigenvalues.real[~is_zero] < -rounding).all()), kind, not is_zero.any()
     )
+
+
+def _spectrum(total: Array, delayed: dict[float, Array]) -> Array:
+    if not np.isfinite([total, *delayed.values()]).all():
+        return np.full(len(total), np.nan)
+    delayed = {delay: matrix for delay, matrix in delayed.items() if matrix.any()}
+    return characteristic_roots(total, delayed) if delayed else np.linalg.eigvals(total)
 
 
 def _can_be_invaded(field: Field, root: Array, jacobian: Array) -> bool:

@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from epicontrol._analysis.delays import Delays, NoEquilibria, without_delays
 from epicontrol._analysis.sparse import SparseMatrix
 from epicontrol._errors import EpicontrolWarning, ProblemError
 from epicontrol._integration.ode import Ode, Start
@@ -17,7 +18,9 @@ from epicontrol._model.model import Model
 from epicontrol._model.off import misplaced_offs
 from epicontrol._model.pointwise import Array, Compiled, column, involves, used_by
 from epicontrol._problem.problem import Problem, equations_of, require_problem
+from epicontrol._problem.rewriting import lags_in_rates, require_plain_dynamics
 from epicontrol._simulation.given import by_control, require_within_bounds
+from epicontrol._simulation.trajectory import with_decisions
 
 # A weighted sum of rates below this share of its terms is zero, so the weighted sum of the states is conserved.
 _CONSERVED = 1e-12
@@ -30,13 +33,27 @@ _FLOW_TOLERANCE = 1e-9
 
 
 class Field:
-    """`free` names parameters whose shifts `move` may change without compiling again."""
+    """`free` names parameters whose shifts `move` may change without compiling again.
 
-    def __init__(self, problem: Problem, controls: Mapping[str, float] | None, free: Sequence[str] = ()) -> None:
+    Its model has the present in place of each delayed value. `analysis` is named in the refusal of what `takes` leaves
+    out, as the options of `require_plain_dynamics`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        controls: Mapping[str, float] | None,
+        analysis: str,
+        free: Sequence[str] = (),
+        **takes: bool,
+    ) -> None:
         require_problem(problem)
-        self.model = model = Model(equations_of(problem), free)
         if not (controls is None or hasattr(controls, "items")):
             raise ProblemError("controls: this analysis needs constants by name; along a policy, use effective_r")
+        equations = with_decisions(equations_of(problem), controls)
+        require_plain_dynamics(equations, analysis, **takes)
+        self.delays = Delays(Model(equations, free)) if lags_in_rates(equations, "delay") else None
+        self.model = model = Model(without_delays(equations) if self.delays else equations, free)
         self.given = by_control(model, {} if controls is None else controls)
         for place, value in self.given.items():
             if not isinstance(value, numbers.Real):
@@ -81,6 +98,18 @@ class Field:
 
     def linearised(self, x: Array) -> tuple[Array, Array]:
         return self.rates(x), self.jacobian(0.0, np.atleast_2d(x), self.u, self.constants)
+
+    def delayed_slopes(self, x: Array) -> dict[float, Array]:
+        """The parts of the Jacobian at a steady state that act after each delay."""
+        return self.delays.slopes(x, self.u, self.constants) if self.delays else {}
+
+    def require_true_laws(self, is_present: Array | bool = True) -> None:
+        """Refuse a total that the delays alone keep from being conserved, while only these states are present."""
+        if self.delays and (name := self.delays.false_law(self.laws, self.sizes * is_present, self.u, self.constants)):
+            raise NoEquilibria(
+                f"an equilibrium cannot be found with delays that hold part of a conserved total under way, as for "
+                f"'{name}': it depends on the history; use simulate"
+            )
 
     def follow(
         self, start: Array, times: Array, moving: Array | None = None, rtol: float = _FLOW_TOLERANCE

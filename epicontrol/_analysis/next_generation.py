@@ -24,6 +24,8 @@ State = Mapping[str, float] | None
 
 # An exit rate below this share of the fastest rate is rounding: nobody leaves.
 _NO_EXIT = 1e-13
+# Rates that differ by less than this share are two spellings of one.
+_SAME_RATE = 1e-9
 # Below this, the infections that occur have too few digits to scale by.
 _UNDERFLOW = 1e-250
 # Matrices along a run are taken in batches of this many entries, some 30 MB.
@@ -37,8 +39,10 @@ def radius(matrices: Array) -> Any:
 class NextGeneration:
     """Matrices are over the infected states, in the order of the states."""
 
-    def __init__(self, problem: Problem, controls: Controls, free: Sequence[str] = ()) -> None:
-        self.field = Field(problem, controls, free)
+    def __init__(self, problem: Problem, controls: Controls, free: Sequence[str] = (), along_run: bool = False) -> None:
+        # A run shows what its events have done, but the transmission of one instant says little of a delayed one.
+        analysis = "effective_r" if along_run else "R0"
+        self.field = Field(problem, controls, analysis, free, delays=not along_run, events=along_run)
         require_infected(self.field)
         self.model, self._probe = self.field.model, Probe(self.field)
         self.classes = classify(self._probe)
@@ -79,12 +83,32 @@ class NextGeneration:
             require_finite_rates(field, x)
         # A given state need not be an equilibrium, so what the never infected do at it says nothing about R0.
         stability.require_no_feedback(model, jacobian, ~model.infected if state is None else self.classes.recovered)
+        self._require_delayed_infection_only(x)
         matrix = self.unchecked(x)
         r0 = radius(matrix)
         stability.require_agreement(model, jacobian, r0)
         if state is None:
             stability.require_stable_without_infection(model, jacobian, r0)
         return matrix
+
+    def _require_delayed_infection_only(self, x: Array) -> None:
+        """A delay changes when infections happen and not how many, if all that it holds back is new infection."""
+        field, infected = self.field, self.model.infected
+        if not (
+            delayed := np.array([own[np.ix_(infected, infected)] for own in field.delayed_slopes(x).values()])
+        ).any():
+            return
+        (gains,), (transitions,) = self._parts(0.0, x, field.u, field.constants)
+        matters = reached(
+            (transitions != 0) | delayed.any(axis=0), np.asarray(gains.any(axis=0) | delayed.any(axis=(0, 1)))
+        )
+        rounding = _SAME_RATE * np.abs(delayed).max()
+        is_other = (delayed < -rounding).any(axis=0) | (delayed.sum(axis=0) > gains + rounding)
+        if (rows := np.flatnonzero(is_other.any(axis=1) & matters)).size:
+            raise ProblemError(
+                f"R0 cannot take delays other than those of new infections, and '{self.names[rows[0]]}' is entered or "
+                "left after one; delay the infection itself, or use equilibria or simulate"
+            )
 
     def unchecked(self, x: Array) -> Array:
         return self._matrices(*self._parts(0.0, x, self.field.u, self.field.constants))[0]

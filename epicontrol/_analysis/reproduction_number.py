@@ -14,17 +14,20 @@ from epicontrol._analysis.field import Field
 from epicontrol._analysis.next_generation import Controls, NextGeneration, State, radius
 from epicontrol._analysis.probe import Probe
 from epicontrol._errors import EpicontrolWarning, ProblemError, checked_range, located, unknown
-from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array
+from epicontrol._problem.evaluate import to_number
 from epicontrol._problem.groups import base_name
 from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
-from epicontrol._simulation.trajectory import Trajectory, run_of, times_of
+from epicontrol._problem.rewriting import nil_delay_parameters
+from epicontrol._simulation.trajectory import Trajectory, policy_of, run_of, times_of, with_decisions
 from epicontrol._text import plain
 
 # R at the start must exceed the long-run R0 by this factor to be worth a warning; R0 is seldom known better.
 _MATERIAL = 1.1
 # The relative step of the central differences, and the decimals that its error of about its square leaves.
 _STEP, _DECIMALS = 1e-4, 7
+# An elasticity that is this many times larger on one side than on the other comes from a jump.
+_JUMP = 10
 # Where a threshold is sought. Steps of a factor of two seldom pass over two crossings at once.
 _PARAMETER_FACTORS = np.geomspace(1, 1e6, 21)
 _SHARES_OF_RANGE = np.append(0, np.geomspace(1 / 64, 1, 7))
@@ -46,7 +49,7 @@ def disease_free_state(problem: Problem, controls: Controls = None) -> pd.Series
     problem : Problem
         The model, from `load` or `Problem`.
     controls : mapping of str to float, optional
-        Constant values of controls, by name. The others are off.
+        Constant values of controls and decisions, by name. The others are off.
 
     Returns
     -------
@@ -65,8 +68,9 @@ def disease_free_state(problem: Problem, controls: Controls = None) -> pd.Series
     >>> ec.disease_free_state(ec.load("sir_vaccination"), {"p": 0.3}).round(6).to_dict()
     {'S': 0.7, 'I': 0.0, 'R': 0.3}
     """
-    field = Field(problem, controls)
+    require_problem(problem)
     with located(origin_of(problem)):
+        field = Field(problem, controls, "disease_free_state", delays=True)
         require_infected(field)
         return pd.Series(disease_free(field, classify(Probe(field))), index=field.model.states, name="disease-free")
 
@@ -79,7 +83,7 @@ def next_generation_matrix(problem: Problem, controls: Controls = None, *, state
     problem : Problem
         The model, from `load` or `Problem`.
     controls : mapping of str to float, optional
-        Constant values of controls, by name. The others are off.
+        Constant values of controls and decisions, by name. The others are off.
     state : mapping of str to float, optional
         The state at which R0 is taken, by default the `disease_free_state`. States left out are zero, and the
         infected must be. It need not be an equilibrium, and stays fixed as parameters vary.
@@ -124,7 +128,7 @@ def r0(problem: Problem, controls: Controls = None, *, state: State = None) -> f
     problem : Problem
         The model, from `load` or `Problem`.
     controls : mapping of str to float, optional
-        Constant values of controls, by name. The others are off.
+        Constant values of controls and decisions, by name. The others are off.
     state : mapping of str to float, optional
         The state at which R0 is taken, by default the `disease_free_state`. States left out are zero, and the
         infected must be. It need not be an equilibrium, and stays fixed as parameters vary.
@@ -139,7 +143,7 @@ def r0(problem: Problem, controls: Controls = None, *, state: State = None) -> f
     ProblemError
         If the problem lists no ``infected``, a control is not a constant within its bounds, there is no
         `disease_free_state`, the new infections cannot be told from other terms, or R0 is infinite or at odds with the
-        stability of the whole model.
+        stability of the whole model. Also for events, and for delays among the infected other than of new infections.
 
     Warns
     -----
@@ -184,7 +188,7 @@ def effective_r(trajectory: Trajectory, times: Any = None) -> pd.Series:
     ------
     ProblemError
         If a time lies outside the run, the problem lists no ``infected``, or its next-generation matrix cannot be
-        formed, as for `r0`.
+        formed, as for `r0`. Also if the rates have delays.
 
     Examples
     --------
@@ -195,7 +199,7 @@ def effective_r(trajectory: Trajectory, times: Any = None) -> pd.Series:
     if not isinstance(trajectory, Trajectory):
         raise ProblemError(f"expected a run from simulate or solve, not {trajectory!r:.60}")
     with located(origin_of(trajectory.problem)):
-        generation = NextGeneration(trajectory.problem, None)
+        generation = NextGeneration(trajectory.problem, policy_of(trajectory).decisions, along_run=True)
         times = times_of(trajectory, times)
         points = run_of(trajectory).at(times)
         constants = generation.model.schedule.constants(points.constants[:, 0])
@@ -213,7 +217,7 @@ def elasticities(problem: Problem, controls: Controls = None, *, state: State = 
     problem : Problem
         The model, from `load` or `Problem`.
     controls : mapping of str to float, optional
-        Constant values of controls, by name. The others are off.
+        Constant values of controls and decisions, by name. The others are off.
     state : mapping of str to float, optional
         The state at which R0 is taken, by default the `disease_free_state`. States left out are zero, and the
         infected must be. It need not be an equilibrium, and stays fixed as parameters vary.
@@ -221,7 +225,7 @@ def elasticities(problem: Problem, controls: Controls = None, *, state: State = 
     Returns
     -------
     pandas.Series
-        By parameter, to seven decimals. A parameter that is zero has elasticity zero.
+        By parameter, to seven decimals. A parameter that is zero has elasticity zero; one at which R0 jumps has NaN.
 
     Raises
     ------
@@ -240,9 +244,10 @@ def elasticities(problem: Problem, controls: Controls = None, *, state: State = 
     {'beta': 1.0, 'gamma': -1.0}
     """
     require_problem(problem)
-    values = problem.parameter_values
+    names = problem.parameter_values.index
     with located(origin_of(problem)):
-        generation = NextGeneration(problem, controls, list(values.index))
+        generation = NextGeneration(problem, controls, list(names))
+        values = [generation.model.equations.values[name] for name in names]  # which follow the given decisions
         generation.field.warn_of_assumptions()
         base = generation.r0(state)
         if base == 0:
@@ -252,11 +257,12 @@ def elasticities(problem: Problem, controls: Controls = None, *, state: State = 
             generation.field.move(change * (np.arange(len(values)) == place))
             return generation.r0(state)
 
-        slopes = [
-            (moved(place, _STEP * value) - moved(place, -_STEP * value)) / (2 * _STEP * base) if value else 0.0
-            for place, value in enumerate(values)
-        ]
-    return pd.Series(np.round(slopes, _DECIMALS) + 0.0, index=values.index, name="elasticity")
+        def slope(place: int, value: float) -> float:
+            sides = [(moved(place, step * value) - base) / (step * base) for step in (_STEP, -_STEP)]
+            return np.nan if abs(sides[0] - sides[1]) > _JUMP * (1 + min(map(abs, sides))) else sum(sides) / 2
+
+        slopes = [slope(place, value) if value else 0.0 for place, value in enumerate(values)]
+    return pd.Series(np.round(slopes, _DECIMALS) + 0.0, index=names, name="elasticity")
 
 
 def threshold(
@@ -276,10 +282,10 @@ def threshold(
     problem : Problem
         The model, from `load` or `Problem`.
     name : str
-        The control or parameter to vary. A grouped control's name moves all its elements together; of a grouped
-        parameter, name one element.
+        The control, decision or parameter to vary. The name of a grouped control or decision moves all its elements
+        together; of a grouped parameter, name one element.
     controls : mapping of str to float, optional
-        Constant values of controls, by name. The others are off.
+        Constant values of controls and decisions, by name. The others are off.
     between : (float, float), optional
         The range to search. By default it is a control's bounds, outwards from its ``off``, or six decades each way
         from a parameter's value, downwards and to zero first.
@@ -337,29 +343,37 @@ def _search_space(
 ) -> tuple[NextGeneration, Callable[[float], None], list[Array]]:
     """The model, a function that gives `name` a value in it, and the sequences of values to try."""
     equations = equations_of(problem)
-    is_parameter = name in equations.values
     places = [place for place, own in enumerate(equations.controls) if name in (own, base_name(own))]
-    if not is_parameter and not places:
+    decisions = [own for own in equations.decisions if name in (own, base_name(own))]
+    free = decisions or [name] * (name in equations.values)
+    if not free and not places:
         raise unknown("control or parameter", name, [*equations.controls, *equations.values])
-    generation = NextGeneration(problem, controls, [name] * is_parameter)
+    generation = NextGeneration(problem, controls, free)
+    model, equations = generation.model, with_decisions(equations, controls)
+    if nil_delay_parameters(equations).intersection(free):
+        raise ProblemError(f"threshold cannot take delays that start at zero; give '{name}' another value")
 
     def set_value(value: float) -> None:
         generation.field.given.update(dict.fromkeys(places, value))
-        generation.field.move(np.array([value - equations.values[name]] if is_parameter else []))
+        generation.field.move(np.array([value - equations.values[own] for own in free]))
 
-    routes = _parameter_routes(equations.values[name]) if is_parameter else _control_routes(generation.model, places)
-    return generation, set_value, routes
+    if decisions:
+        ends = np.array([[to_number(end, equations.values) for end in equations.decisions[own][:3]] for own in free])
+        return generation, set_value, _control_routes(*ends.T)
+    if places:
+        return generation, set_value, _control_routes(model.lower[places], model.upper[places], model.off[places])
+    return generation, set_value, _parameter_routes(equations.values[name])
 
 
 def _parameter_routes(value: float) -> list[Array]:
     return [np.append(value / _PARAMETER_FACTORS, 0), value * _PARAMETER_FACTORS] if value else [_FROM_ZERO]
 
 
-def _control_routes(model: Model, places: list[int]) -> list[Array]:
-    off = model.off[places[0]]
+def _control_routes(lower: Array, upper: Array, offs: Array) -> list[Array]:
+    off = offs[0]
     return [
         off + (bound - off) * _SHARES_OF_RANGE if np.isfinite(bound) else off + np.sign(bound) * _WITHOUT_BOUND
-        for bound in (model.upper[places].min(), model.lower[places].max())
+        for bound in (upper.min(), lower.max())
     ]
 
 

@@ -30,7 +30,8 @@ def analyze(
     """Print R0, its elasticities and the equilibria, under constant controls."""
     import pandas as pd
 
-    from epicontrol._analysis.equilibria import TooManyStates, as_table
+    from epicontrol._analysis.delays import NoEquilibria
+    from epicontrol._analysis.equilibria import as_table
     from epicontrol._simulation import record
     from epicontrol._tabulated import write_tables
 
@@ -42,7 +43,7 @@ def analyze(
             ec.equilibria(problem, controls),
             ["A numerical search cannot prove that it found every equilibrium."],
         )
-    except TooManyStates as error:
+    except NoEquilibria as error:
         found, notes = [], [f"Equilibria: {str(error).removeprefix(f'{source}: ')}."]
     document: dict[str, Any] = {"r0": None, "elasticities": {}, "equilibria": [vars(each) for each in found]}
     tables = {}

@@ -22,7 +22,7 @@ from epicontrol._model.model import Model
 from epicontrol._problem.equations import Role
 from epicontrol._problem.evaluate import to_number
 from epicontrol._problem.problem import Problem, equations_of
-from epicontrol._problem.rewriting import has_delays
+from epicontrol._problem.rewriting import has_delays, nil_delay_parameters
 from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.run import Run
 from epicontrol._simulation.trajectory import Trajectory, run_of
@@ -119,6 +119,7 @@ class Solution(Trajectory):
         slopes = dict(zip(model.equations.values, (model.sense * self._adjoint.sensitivities + 0.0).tolist()))
         self._warn_of_corners(slopes)
         slopes |= dict.fromkeys(moving_inner_levels(model.equations), np.nan)
+        slopes |= dict.fromkeys(nil_delay_parameters(model.equations), np.nan)
         # One that is derived from a decision has no slope of its own.
         return {name: slopes.get(name, np.nan) for name in self.problem.parameter_values.index}
 

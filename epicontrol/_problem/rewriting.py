@@ -145,13 +145,27 @@ def has_delays(equations: Equations) -> bool:
     return any(to_number(part.args[1], equations.values) for part in parts_of(expressions_of(equations), "delay"))
 
 
-def require_plain_dynamics(equations: Equations, analysis: str, *, delays: bool = False) -> None:
-    """For an analysis that takes no events, nor delays unless it says so."""
-    if equations.events:
+def nil_delay_parameters(equations: Equations) -> set[str]:
+    """Those behind a delay that is zero. The model leaves such a delay out, and so cannot show what they do to it."""
+    delays = [part.args[1] for part in parts_of(expressions_of(equations), "delay")]
+    names = [name for delay in delays if not to_number(delay, equations.values) for name in names_in(delay)]
+    return _sources(names, equations.parameters)
+
+
+def lags_in_rates(equations: Equations, op: str) -> list[Node]:
+    """Each "change", or each "delay" that is not zero, on which the rate of a state depends."""
+    trees = [*equations.derivatives.values(), *(part.flux for part in equations.transfers)]
+    used = _sources((name for tree in trees for name in names_in(tree)), equations.definitions)
+    parts = parts_of([*trees, *(node for name, node in equations.definitions.items() if name in used)], op)
+    return [part for part in parts if op == "change" or to_number(part.args[1], equations.values)]
+
+
+def require_plain_dynamics(equations: Equations, analysis: str, *, delays: bool = False, events: bool = False) -> None:
+    """For an analysis that takes neither delays nor events, unless it says so."""
+    if equations.events and not events:
         name = next(iter(equations.events))
         raise ProblemError(f"{analysis} cannot take [events], such as '{name}'; remove them, or use simulate")
     for op, feature in {"change": "change() in the dynamics", **({} if delays else {"delay": "delays"})}.items():
-        parts = parts_of(dynamics_of(equations), op)
-        if found := [part for part in parts if op == "change" or to_number(part.args[1], equations.values)]:
+        if found := lags_in_rates(equations, op):
             name = names_in(found[0])[0]
             raise ProblemError(f"{analysis} cannot take {feature}, such as that of '{name}'; use simulate")

@@ -11,9 +11,10 @@ from epicontrol._model.pointwise import Array, involves
 from epicontrol._problem.groups import add
 from epicontrol._problem.parser import Node
 from epicontrol._problem.problem import Problem, equations_of
+from epicontrol._problem.rewriting import require_plain_dynamics
 from epicontrol._simulation.integrator import Integrator
 from epicontrol._simulation.run import ROUGH, Run
-from epicontrol._simulation.trajectory import policy_for
+from epicontrol._simulation.trajectory import policy_for, with_decisions
 
 _WHOLE = 1e-9  # relative; an initial state such as 0.07 * 100 misses its whole number by rounding
 _NEGATIVE_RATE = -1e-9  # above this a negative flux is rounding, as in (1 - u) with u at its bound
@@ -22,7 +23,8 @@ _DEFAULT_TIMES = 201  # enough for a smooth figure, and each is kept for every r
 
 class JumpProcess:
     def __init__(self, problem: Problem, controls: Any, times: Any) -> None:
-        equations = equations_of(problem)
+        equations = with_decisions(equations_of(problem), controls)
+        require_plain_dynamics(equations, "a jump process")
         if equations.derivatives:
             raise ProblemError(
                 f"derivatives.{next(iter(equations.derivatives))}: a derivative is not a jump process; "

@@ -61,7 +61,7 @@ class _Adaptive(AdaptiveSolver):
         """Switches are found by refining around them, as long as the switching function disputes a bound."""
         iterate = self._explore(iterate)
         result = self._converge(self._solve_precisely(self._mesh_for_switches(iterate), iterate))
-        for _ in range(_SWITCH_ROUNDS):
+        for _ in range(0 if self._chatters else _SWITCH_ROUNDS):
             iterate = result.iterate
             is_bang = (arcs.arc_types(_stepwise(iterate)) < Shape.HELD) & ~self._system.meets_a_limit(iterate)
             disputed = (result.errors.gap * (is_bang & self._system.is_linear)).sum(axis=1)

@@ -48,7 +48,8 @@ class AdaptiveSolver:
     def optimum_from(self, iterate: Iterate) -> Optimum:
         """From a coarse solution to a verified one."""
         if iterate.mesh.is_seeking_arcs:
-            return self._converge_by_arcs(iterate).optimum
+            optimum = self._converge_by_arcs(iterate).optimum
+            return optimum._replace(notes=(_CHATTERS,)) if self._chatters else optimum
         if is_raised := iterate.mesh.degree < self._settings.degree:
             errors = self.estimate(iterate)
             mesh = refine.at_full_degree(iterate, errors, self._settings.degree, self._tolerance)
@@ -107,7 +108,7 @@ class AdaptiveSolver:
                 gain = best.optimum.run.objective - result.optimum.run.objective if best else np.inf
                 best, iterate = result if gain > 0 or best is None else best, result.iterate
                 if self._chatters:
-                    return best._replace(optimum=best.optimum._replace(notes=(_CHATTERS,)))
+                    return best
                 disputed = refine.bang_gap(iterate, result.errors)
                 if disputed.sum() <= tolerance or abs(gain) <= tolerance * iterate.cost_size:
                     return best

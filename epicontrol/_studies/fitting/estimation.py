@@ -10,6 +10,7 @@ from scipy.optimize import least_squares
 from epicontrol._errors import ModelError, SolveError
 from epicontrol._model.pointwise import Array
 from epicontrol._studies.fitting.likelihood import matched_dispersion, residuals, variance
+from epicontrol._studies.fitting.prediction import Slopes
 
 # The search. Distances are in logarithms, or for a parameter that may be negative in multiples of its start.
 # This many other starts within this distance are scored, and the best is followed too, in case the user's is poor.
@@ -71,21 +72,27 @@ class Estimate(NamedTuple):
 
 
 class Estimator:
-    """`predict` gives the mean of each datum and its derivatives with respect to the parameters."""
+    """`predict` gives the mean of each datum and its derivatives with respect to the parameters.
+
+    `noise` is the relative error of those derivatives, if they are not exact.
+    """
 
     def __init__(
-        self, predict: Callable[[Array], tuple[Array, Array]], data: Array, scale: Scale, likelihood: str
+        self, predict: Callable[[Array], tuple[Array, Slopes]], data: Array, scale: Scale, likelihood: str, noise: float
     ) -> None:
         self.predict, self.data, self.scale, self.likelihood = predict, data, scale, likelihood
         self.dispersion = {"least_squares": None, "poisson": 0.0, "negative_binomial": _FIRST_DISPERSION}[likelihood]
-        self._last: tuple[bytes, Array, Array] | None = None
+        self._noise = noise
+        self._last: tuple[bytes, Array, Slopes] | None = None
 
-    def _mean(self, point: Array) -> tuple[Array, Array]:
+    def _mean(self, point: Array) -> tuple[Array, Slopes]:
         if self._last is None or self._last[0] != point.tobytes():
-            values = self.scale.values(point)
-            mean, slopes = self.predict(values)
-            self._last = point.tobytes(), mean, slopes * np.where(self.scale.logged, values, self.scale.sizes)
+            self._last = point.tobytes(), *self.predict(self.scale.values(point))
         return self._last[1:]
+
+    def _linearised(self, point: Array, is_precise: bool) -> tuple[Array, Array]:
+        mean, slopes = self._mean(point)
+        return mean, slopes(is_precise) * np.where(self.scale.logged, self.scale.values(point), self.scale.sizes)
 
     def _residuals(self, point: Array) -> Array:
         try:
@@ -94,7 +101,7 @@ class Estimator:
             return np.full(len(self.data), np.inf)  # the optimiser then takes a shorter step
 
     def _jacobian(self, point: Array) -> Array:
-        mean, slopes = self._mean(point)
+        mean, slopes = self._linearised(point, False)
         return residuals(self.data, mean, self.dispersion)[1][:, None] * slopes
 
     def _descend(self, start: Array, bounds: Array, free: Array | None = None) -> tuple[float, Array]:
@@ -114,8 +121,8 @@ class Estimator:
             start[moving],
             lambda values: self._jacobian(full(values))[:, moving],
             tuple(bounds[:, moving]),
-            ftol=_FIT_TOLERANCE if free is None else _PROFILE_TOLERANCE,
-            xtol=_STEP_TOLERANCE,
+            ftol=max(_FIT_TOLERANCE, self._noise**2) if free is None else _PROFILE_TOLERANCE,
+            xtol=max(_STEP_TOLERANCE, self._noise**2),
             gtol=None,  # since it would depend on the data's units
             max_nfev=_MOST_EVALUATIONS,
         )
@@ -156,10 +163,10 @@ class Estimator:
 
     def _covariance(self, point: Array) -> tuple[Array, Array]:
         """The inverse of the Fisher information where it has one, and the parameters that it leaves open."""
-        mean, slopes = self._mean(point)
+        mean, slopes = self._linearised(point, True)
         weighted = slopes / np.sqrt(variance(mean, self.dispersion))[:, None]
         _, singular, directions = np.linalg.svd(weighted, full_matrices=False)
-        determined = singular > _SINGULAR * singular.max()
+        determined = singular > max(_SINGULAR, self._noise) * singular.max()
         covariance = (directions[determined].T / singular[determined] ** 2) @ directions[determined]
         return covariance, (np.abs(directions[~determined]) > _TAKES_PART).any(axis=0)
 

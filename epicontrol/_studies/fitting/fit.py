@@ -12,9 +12,10 @@ from epicontrol._arguments import name_list, whole_number
 from epicontrol._errors import EpicontrolWarning, ProblemError, SolveError, checked_range, located, unknown
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
+from epicontrol._studies.fitting.differences import Differences, needs_differences
 from epicontrol._studies.fitting.estimation import Estimate, Estimator, Scale
 from epicontrol._studies.fitting.likelihood import LIKELIHOODS, variance
-from epicontrol._studies.fitting.prediction import Predictor, is_incidence
+from epicontrol._studies.fitting.prediction import Predictor, Slopes, is_incidence, observed_equations
 from epicontrol._tables.reader import read_table
 from epicontrol._tables.table import Table
 from epicontrol._tabulated import Tabulated
@@ -218,7 +219,7 @@ def fit(
         long as the second, but begins no earlier than t = 0.
     estimate : str or sequence of str
         The parameters to estimate. An element of a grouped one is ``"beta[65+]"``. To estimate an initial state,
-        write it as a parameter.
+        write it as a parameter; likewise a delay, or the time, threshold or size of an event.
     start : str, date or float, optional
         The date, or the time in the data, at which the model's t is 0; no row may be earlier. By default the first
         date, or time 0. Dates count in the problem's ``time_unit``, or in days.
@@ -234,7 +235,7 @@ def fit(
     controls : mapping or Trajectory, optional
         The controls in force while the data arose; by default all are off. Each is a number, an expression of ``t``,
         a Series indexed by time or a function of time, as in ``{"u": "0.5 if t > 20 else 0"}``. A solution is
-        replayed. See `simulate`.
+        replayed. A decision takes a number, and is otherwise at its ``off``. See `simulate`.
     level : float, default 0.95
         The confidence level of the intervals, between 0 and 1.
     sheet : str, optional
@@ -290,13 +291,16 @@ def fit(
     values = problem.parameter_values[limits.index].to_numpy()
     scale = Scale((values > 0) & (limits["lower"].to_numpy() >= 0), np.where(values != 0, np.abs(values), 1.0))
     with located(origin_of(problem)):
-        predictor = Predictor(problem, observe, list(limits.index), controls, times[-1])
+        kind = (
+            Differences if needs_differences(observed_equations(problem, observe, controls, times[-1])) else Predictor
+        )
+        predictor = kind(problem, observe, list(limits.index), controls, times[-1])
 
-        def predict(values: Array) -> tuple[Array, Array]:
+        def predict(values: Array) -> tuple[Array, Slopes]:
             mean, slopes = predictor(values, starts, times)
-            return mean[present], slopes[present]
+            return mean[present], lambda is_precise: slopes(is_precise)[present]
 
-        found = Estimator(predict, observed.to_numpy()[present], scale, likelihood).run(
+        found = Estimator(predict, observed.to_numpy()[present], scale, likelihood, predictor.noise).run(
             values, limits.to_numpy().T, level
         )
     curves = _curves(predictor, scale.values(found.point), observed, starts)
@@ -312,6 +316,8 @@ def _limits(problem: Problem, names: Sequence[str], bounds: Mapping[str, tuple[f
     values, rows = equations_of(problem).values, {}
     given = {plain(name): checked_range(pair, f"bounds: {name}") for name, pair in bounds.items()}
     for name in map(plain, names):
+        if name in equations_of(problem).decisions:
+            raise ProblemError(f"estimate: fit cannot estimate the decision '{name}'; make it a parameter")
         if name not in values:
             raise unknown("parameter", name, values)
         rows[name] = low, high = given.pop(name, (0.0 if values[name] > 0 else -np.inf, np.inf))
@@ -355,7 +361,7 @@ def _observations(
     return observed, starts
 
 
-def _curves(predictor: Predictor, values: Array, observed: pd.DataFrame, starts: Array) -> _Curves:
+def _curves(predictor: Predictor | Differences, values: Array, observed: pd.DataFrame, starts: Array) -> _Curves:
     times = observed.index.to_numpy()
     fitted = pd.DataFrame(predictor(values, starts, times)[0], index=observed.index, columns=observed.columns)
     fine = np.union1d(np.linspace(0, times[-1], _CURVE_POINTS), times)

@@ -1,47 +1,72 @@
 """What a model predicts for each observation, with exact derivatives from the sensitivity equations."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from epicontrol._errors import ModelError, located
+from epicontrol._errors import ModelError, ProblemError, located
 from epicontrol._integration.ode import Piece, Start
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array, Compiled, Points, column
+from epicontrol._problem.equations import Equations
 from epicontrol._problem.expand import resolve_alone
 from epicontrol._problem.parser import Node, number, parse, walk
 from epicontrol._problem.problem import Problem, equations_of
+from epicontrol._problem.rewriting import parts_of
 from epicontrol._simulation.integrator import Integrator
 from epicontrol._simulation.moving_jumps import regimes
 from epicontrol._simulation.policy import Policy, piece_at
 from epicontrol._simulation.run import FIRST_STEP, Accuracy, Run
-from epicontrol._simulation.trajectory import policy_for
+from epicontrol._simulation.trajectory import policy_for, with_decisions
 
 # Tight, since the optimiser compares nearly equal deviances; with few samples, since only the data's times are read.
 _ACCURACY = Accuracy(1e-10, 100, 2)
+
+
+# The derivatives of a prediction, on demand; if asked to be precise, as exactly as they can be had.
+Slopes = Callable[[bool], Array]
 
 
 def is_incidence(expression: str) -> bool:
     return any(node.op == "integral" for node in walk(parse(expression)))
 
 
-class _SensitiveRun(Run):
+def observed_equations(problem: Problem, observe: Mapping[str, str], controls: Any, end: float) -> Equations:
+    """With the observations as the terms of a run that lasts to `end`."""
+    equations, terms = with_decisions(equations_of(problem), controls), {}
+    for name, text in observe.items():
+        with located(f"observe: {name}"):
+            node = resolve_alone(equations, text, overall=is_incidence(text))
+            if any(len(part.args) > 1 for part in parts_of([node], "final")):
+                raise ProblemError("a value at one time, such as I(30), cannot be observed; write I, or a delay")
+        terms[name] = node if is_incidence(text) else Node("final", (node,))
+    return replace(equations, horizon=(number(end), number(end)), terms=terms, constraints={})
+
+
+class SampledRun(Run):
+    """The wanted times are among its samples, which saves integrating again."""
+
+    def __init__(self, integrator: Integrator, policy: Policy, wanted: Array) -> None:
+        self._wanted = wanted
+        super().__init__(integrator, policy, _ACCURACY)
+
+    def _sample_times(self, left: float, right: float, least: int) -> Array:
+        is_inside = (self._wanted > left + FIRST_STEP * (right - left)) & (self._wanted < right)
+        return np.union1d(super()._sample_times(left, right, least), self._wanted[is_inside])
+
+
+class _SensitiveRun(SampledRun):
     """After the states and integrals come their derivatives with respect to the free parameters."""
 
     def __init__(self, integrator: Integrator, policy: Policy, initial: Array, wanted: Array) -> None:
-        self._initial, self._wanted = initial, wanted
-        super().__init__(integrator, policy, _ACCURACY)
+        self._initial = initial
+        super().__init__(integrator, policy, wanted)
 
     def _first_values(self) -> Array:
         return np.concatenate([super()._first_values(), self._initial])
-
-    def _sample_times(self, left: float, right: float, least: int) -> Array:
-        """The wanted times are among the samples, which saves integrating again."""
-        is_inside = (self._wanted > left + FIRST_STEP * (right - left)) & (self._wanted < right)
-        return np.union1d(super()._sample_times(left, right, least), self._wanted[is_inside])
 
     def _carried_over(self, piece: int, result: Piece) -> Start:
         """Where a parameter moves a jump, the derivatives jump by the difference of the rates."""
@@ -76,6 +101,8 @@ class _SensitiveRun(Run):
 class Predictor:
     """An observation is an expression at an instant, or with integral() one over its reporting interval."""
 
+    noise = 0.0  # the relative error of the derivatives, beyond that of the integration
+
     def __init__(
         self, problem: Problem, observe: Mapping[str, str], names: list[str], controls: Any, end: float
     ) -> None:
@@ -84,13 +111,8 @@ class Predictor:
         self._moves_jumps = self._model.schedule.moves
 
     def _compile(self, problem: Problem) -> None:
-        equations, terms = equations_of(problem), {}
-        for name, text in self.observe.items():
-            with located(f"observe: {name}"):
-                node = resolve_alone(equations, text, overall=is_incidence(text))
-            terms[name] = node if is_incidence(text) else Node("final", (node,))
-        end = number(self.end)
-        self._model = model = Model(replace(equations, horizon=(end, end), terms=terms, constraints={}), self.names)
+        equations = observed_equations(problem, self.observe, self.controls, self.end)
+        self._model = model = Model(equations, self.names)
         self._base = np.array([equations.values[name] for name in self.names])
         self._policy = policy_for(model, self.controls)
         rates, count = column([model.rate, model.integrands]), len(model.states)
@@ -107,7 +129,7 @@ class Predictor:
         derivative = total_derivative(observed) + ca.jacobian(observed, integrals) @ slopes[count:, :]
         self._observed = Compiled([*model.inputs, integrals, ca.vec(slopes)], [observed, derivative])
 
-    def __call__(self, values: Array, starts: Array, times: Array) -> tuple[Array, Array]:
+    def __call__(self, values: Array, starts: Array, times: Array) -> tuple[Array, Slopes]:
         """Predictions [time, observation] for intervals from `starts` to `times`, and their derivatives."""
         if self._moves_jumps:
             self._compile(self.problem.with_parameters(**dict(zip(self.names, values))))
@@ -121,4 +143,4 @@ class Predictor:
         now = (now - before * np.resize(np.arange(size) >= count, now.shape[1])).reshape(len(times), -1)
         points = run.points_of(times, piece_at(run.edges, times), now)
         observed, derivative = self._observed(*points, now[:, count:size], now[:, size:])
-        return observed, derivative.reshape(*observed.shape, len(values))
+        return observed, lambda _: derivative.reshape(*observed.shape, len(values))
