@@ -41,7 +41,7 @@ def test_gradients_are_exact_also_through_jumps_and_initial_values():
     names, times = ["beta", "lock", "seed", "rho"], np.array([10.0, 25, 40])
     predictor = Predictor(problem, {"a": "rho * I", "b": "rho * integral(infection)"}, names, None, 40)
     values = problem.parameter_values[names].to_numpy()
-    exact = predictor(values, times - 7, times)[1]
+    exact = predictor(values, times - 7, times)[1](True)
     for place, step in enumerate(1e-4 * np.diag(values)):
         high, low = (predictor(values + sign * step, times - 7, times)[0] for sign in (1, -1))
         assert exact[..., place] == pytest.approx((high - low) / (2 * step[place]), rel=1e-4, abs=1e-9)
@@ -137,7 +137,7 @@ def test_gradients_through_jumps_that_coincide():
         flows={"recovery": {"from": "I", "to": "R", "rate": "gamma if t < b else 2 * gamma"}},
     )
     predictor, times = Predictor(problem, {"ill": "I"}, ["a", "b"], {"u": 0.5}, 40), np.array([25.0, 40])
-    exact = predictor(np.array([20.0, 20]), times, times)[1]
+    exact = predictor(np.array([20.0, 20]), times, times)[1](True)
     for place, step in enumerate(1e-4 * np.eye(2)):
         high, low = (predictor(20 + sign * step, times, times)[0] for sign in (1, -1))
         assert exact[..., place] == pytest.approx((high - low) / 2e-4, rel=1e-4)

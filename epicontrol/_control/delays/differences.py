@@ -36,7 +36,7 @@ def needs_differences(model: Model) -> Array:
     moves_times = np.vstack([schedule.events, schedule.ends, delay_rows(model)])[:, 1:].any(axis=0)
     moves_history = [bool(in_history and in_history & dependents([name], equations.parameters)) for name in model.free]
     moves_bounds = used_by(column(model.control_settings), model.shift)
-    return np.asarray(moves_times | moves_history | moves_bounds | model.impulses.is_triggered.any())
+    return np.asarray(moves_times | np.array(moves_history, bool) | moves_bounds | model.impulses.is_triggered.any())
 
 
 def by_differences(model: Model, run: Run, multipliers: Multipliers, places: Array) -> Array:
