@@ -50,7 +50,7 @@ def test_any_identifier_is_a_name(name):
         ("2 a", r"write products with \*"),
         ("(a", "expected '\\)'"),
         ("", "found the end"),
-        ("ln(a)", "log"),
+        ("lg(a)", "log"),
         ("exp(a, a)", "one argument"),
         ("a if a else 1", "a comparison"),
         ("9^9^9^9", "finite"),

@@ -60,7 +60,7 @@ def test_other_controls_stay_off():
         ({"definitions": {"a": "b", "b": "a"}}, "circular definition"),
         ({"definitions": {"a": "integral(I)"}}, "objectives and constraints only"),
         ({"constraints": {"a": "I < 1"}}, "constraints.a: expected <=, >= or =="),
-        ({"constraints": {"a": "0 <= I <= 1"}}, "two constraints"),
+        ({"constraints": {"a": "0 <= I >= 1"}}, "two constraints"),
         ({"controls": {"u": {"min": 1, "max": 0}}}, "controls.u: min .* above max"),
         ({"controls": {"u": {"min": 0, "max": 1, "off": 2}}}, "outside min and max"),
         ({"controls": {"u": {"min": 0, "max": "I"}}}, "only numbers and parameters"),

@@ -9,7 +9,6 @@ from typing import Any
 
 import jinja2
 import matplotlib.pyplot as plt
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -18,12 +17,12 @@ from epicontrol._control.solution import Solution
 from epicontrol._control.verification.check import SearchCheck
 from epicontrol._errors import ProblemError
 from epicontrol._export import as_cells, cell_text, firing_table
-from epicontrol._model.schedule import midpoints
 from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem, toml_of
 from epicontrol._problem.rewriting import periodic_starts
 from epicontrol._report.mathml import condition, formula, relation, symbol
 from epicontrol._report.seal import require_replaceable, sealed
 from epicontrol._simulation import record
+from epicontrol._simulation.stays import stays_of
 from epicontrol._simulation.trajectory import NO_CONTROL, Trajectory, policy_of, run_of, simulate
 from epicontrol._studies.baseline import baseline_of
 from epicontrol._studies.compare import compare, solve_job
@@ -130,10 +129,9 @@ def _policy(run: Trajectory) -> dict[str, Any]:
 
 def _stays(run: Trajectory, control: str) -> pd.DataFrame:
     """The timetable of a control with levels."""
-    edges = policy_of(run).edges
-    levels = policy_of(run).at(midpoints(edges))[:, list(equations_of(run.problem).controls).index(control)]
-    firsts = np.flatnonzero(np.append(True, np.diff(levels) != 0))
-    return pd.DataFrame({"from": edges[firsts], "until": edges[[*firsts[1:], -1]], "level": levels[firsts]})
+    model = run_of(run).model
+    edges, levels = stays_of(model, policy_of(run), model.controls.index(control))
+    return pd.DataFrame({"from": edges[:-1], "until": edges[1:], "level": levels})
 
 
 def _scenarios(problem: Problem, solved: bool, tolerance: float, time_limit: float | None) -> dict[str, Any]:

@@ -30,6 +30,7 @@ from epicontrol._simulation.integrator import Integrator
 from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.replay import NamedPolicy, bound_violations, replayed
 from epicontrol._simulation.run import Run
+from epicontrol._simulation.stays import broken_levels
 from epicontrol._simulation.steps import broken_limits
 from epicontrol._writing import as_csv
 
@@ -386,7 +387,7 @@ def simulate(problem: Problem, controls: Any = None, *, final_time: float | None
     -----
     EpicontrolWarning
         If a control that is left off has its highest price at its ``min``, and so probably needs ``off``; or if a
-        control changes faster than its ``rise`` or ``fall`` allow.
+        control breaks its ``levels``, ``dwell``, ``max_changes``, ``rise`` or ``fall``.
 
     Examples
     --------
@@ -405,7 +406,7 @@ def simulate(problem: Problem, controls: Any = None, *, final_time: float | None
     if not isinstance(controls, Trajectory):
         for message in misplaced_offs(model, by_control(model, {} if controls is None else controls)):
             warnings.warn(message, EpicontrolWarning, stacklevel=2)
-    for message in broken_limits(model, policy_of(trajectory)):
+    for message in broken_rules(model, policy_of(trajectory)):
         warnings.warn(message, EpicontrolWarning, stacklevel=2)
     return trajectory
 
@@ -419,6 +420,11 @@ def simulated(problem: Problem, model: Model, policy: Policy) -> Trajectory:
         if not math.isfinite(value):
             raise ModelError(f"the cost term '{name}' is NaN or infinite at the end of the run, t = {policy.end:g}")
     return trajectory
+
+
+def broken_rules(model: Model, policy: Policy) -> list[str]:
+    """What a policy does that the controls' levels, or the limits on their changes, do not allow."""
+    return broken_levels(model, policy) + broken_limits(model, policy)
 
 
 def require_times_within(model: Model, end: float) -> None:

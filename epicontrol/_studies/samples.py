@@ -17,7 +17,15 @@ from epicontrol._problem.groups import base_name
 from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
 from epicontrol._problem.rewriting import decided
 from epicontrol._simulation.replay import bound_violations
-from epicontrol._simulation.trajectory import Trajectory, policy_as_given, policy_of, run_of, simulated, with_decisions
+from epicontrol._simulation.trajectory import (
+    Trajectory,
+    broken_rules,
+    policy_as_given,
+    policy_of,
+    run_of,
+    simulated,
+    with_decisions,
+)
 from epicontrol._simulation.violations import own_sizes, violations
 from epicontrol._tables.cells import readings
 from epicontrol._tables.reader import read_table
@@ -93,7 +101,8 @@ class Spread(Tabulated):
         A row per ``sample``: its parameters, ``cost``, each term, the relative excess over each constraint as
         ``excess: name`` (negative where there is room), and ``feasible``, which allows an excess of 1e-5. A control
         whose bounds or window a replayed policy breaks has ``excess: control name``, and a decision outside a sample's
-        range ``excess: decision name``.
+        range ``excess: decision name``. With ``levels``, ``rise`` or ``fall``, ``broken rules`` says which of them the
+        policy does not keep.
 
     Examples
     --------
@@ -188,7 +197,10 @@ def _compliance(trajectory: Trajectory) -> dict[str, Any]:
     excess = {f"excess: {each.name}": float(each.excess) for each in found}
     broken = {f"excess: control {each.control}": each.excess for each in bound_violations(run.model, run.policy)}
     broken |= {f"excess: decision {name}": value for name, value in _outside_ranges(run.model.equations).items()}
-    return excess | broken | {"feasible": not broken and all(value <= _MET for value in excess.values())}
+    faults = broken_rules(run.model, run.policy)
+    has_rules = any(c.levels or c.rise or c.fall or c.initial for c in run.model.equations.controls.values())
+    is_feasible = not broken and not faults and all(value <= _MET for value in excess.values())
+    return excess | broken | ({"broken rules": "; ".join(faults)} if has_rules else {}) | {"feasible": is_feasible}
 
 
 def _outside_ranges(equations: Equations) -> dict[str, float]:
