@@ -4,6 +4,8 @@ Ranking partial runs by their cost so far would keep only those that have done n
 with others that face much the same future. The cells are fine near a reference run and coarse far from it.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from epicontrol._control.levels.ladders import Ladder
@@ -16,6 +18,12 @@ _FINEST, _COARSEST, _HALVINGS = 1e-3, 30.0, 7  # of the search for the size of c
 _TIED = 1e-9  # of the cost: a smaller difference is rounding, which must not decide
 _FALL = 1e-7  # relative: a smaller fall is the error of integration
 _TINY = 1e-300
+
+
+class Limits(NamedTuple):
+    harmless: float  # a violation that counts as none
+    violation: float  # more of either of these rules a run out
+    objective: float
 
 
 class Beam:
@@ -33,15 +41,13 @@ class Beam:
         self._remembered |= self._is_peak
         self._total_sizes = runs.scales.of_totals(runs.scales.best.totals)
 
-    def sequences(
-        self, base: Array, free: list[Ladder], reference: Array, width: int, limits: tuple[float, float, float]
-    ) -> Array:
-        """Promising sequences that differ from `base` only in the `free` controls.
+    def sequences(self, base: Array, values: Array, free: list[Ladder], width: int, limits: Limits) -> Array:
+        """Promising sequences that differ from `base` only in the `free` controls, best first.
 
-        `reference[stage, entry]` is a run. `limits` are the violation that counts as none, and the violation and the
-        objective that rule a run out.
+        `values[stage, control]` give the reference run, and the other controls follow them.
         """
         runs, ladders = self._runs, self._runs.ladders
+        reference, is_free = runs.trace(values[:, None])[:, 0], [ladder in free for ladder in ladders]
         rows, sequences = runs.first(), base[None]
         status = np.stack([ladder.first_status() for ladder in free], axis=1)
         for stage in ladders.stages:
@@ -50,25 +56,27 @@ class Beam:
                     parents, own = ladder.branches(status[:, free.index(ladder)], period)
                     rows, sequences, status = rows[parents], sequences[parents], status[parents]
                     status[:, free.index(ladder)], sequences[:, ladder.slots.start + period] = own, own[:, 0]
-            rows = runs.advance(rows, stage, ladders.values(sequences, stage))
-            kept = self._ranked(rows, reference[[stage, -1]], *limits)
+            rows = runs.advance(rows, stage, np.where(is_free, ladders.values(sequences, stage), values[stage]))
+            kept = self._ranked(rows, reference[[stage, -1]], limits)
             if len(kept) > width and stage < ladders.stages[-1]:
                 kept = kept[_one_per_cell(self._positions(rows[kept], reference[stage]), status[kept], width)]
             rows, sequences, status = rows[kept], sequences[kept], status[kept]
         scores = runs.scores(rows)
-        return sequences[np.lexsort((scores.objective, scores.violation.clip(limits[0])))]
+        return sequences[np.lexsort((scores.objective, scores.violation.clip(limits.harmless)))]
 
-    def _ranked(self, rows: Array, reference: Array, allowed: float, most: float, highest: float) -> Array:
+    def _ranked(self, rows: Array, reference: Array, limits: Limits) -> Array:
         """The places of the runs that may still win, best first. `reference` is that run now and at its end."""
         runs, totals = self._runs, self._runs.totals(rows)
         objective, overall = runs.outcomes(totals)
         violation = np.maximum(runs.path_violation(rows), overall[:, self._is_rising[1:]].max(axis=1, initial=0))
         kept = np.flatnonzero(
-            np.isfinite(violation) & (violation <= most) & ~(self._is_rising[0] & (objective > highest))
+            np.isfinite(violation)
+            & (violation <= limits.violation)
+            & ~(self._is_rising[0] & (objective > limits.objective))
         )
         to_come = np.nan_to_num(np.diff(runs.totals(reference), axis=0)) * ~self._is_peak
         foreseen = runs.outcomes(totals[kept] + to_come)[0]
-        return kept[np.lexsort((np.round(foreseen / (_TIED * self._cost_size)), violation[kept].clip(allowed)))]
+        return kept[np.lexsort((np.round(foreseen / (_TIED * self._cost_size)), violation[kept].clip(limits.harmless)))]
 
     def _positions(self, rows: Array, reference: Array) -> Array:
         """What bears on the future, in coordinates in which the cells are cubes."""

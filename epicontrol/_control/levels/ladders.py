@@ -8,6 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from epicontrol._deadline import checkpoint
+from epicontrol._errors import ProblemError
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array
 from epicontrol._model.schedule import merged, midpoints
@@ -15,6 +17,7 @@ from epicontrol._problem.evaluate import to_number
 from epicontrol._problem.parser import Node
 
 _SAME_TIME = 1e-9  # of the horizon: a stay that is short of `dwell` by less is long enough
+_MOST_ENTRIES = 50_000_000  # in the table of all changes of one period: 5,000 periods of three levels
 _FREE, _NO_LEVEL = -1, -2  # before the first period: nothing is in force, or a value that is none of the levels
 
 
@@ -52,6 +55,7 @@ class Ladder:
 
     def after(self, status: Array, period: int, choices: Array) -> tuple[Array, Array]:
         """The statuses once these levels are chosen for a period, and whether each choice is allowed."""
+        checkpoint()
         level, release, changes = status.T
         is_new = choices != level
         changes = changes + (is_new & (level != _FREE)) * math.isfinite(self._most_changes)
@@ -105,6 +109,10 @@ class Ladders:
             if control.levels:
                 self._ladders.append(Ladder(model, place, self.slots))
                 self.slots += self._ladders[-1].periods
+        if self.slots * sum(ladder.periods * (len(ladder.levels) - 1) for ladder in self) > _MOST_ENTRIES:
+            raise ProblemError(
+                f"controls: {self.slots:,} periods with `levels` are too many to search; lengthen `hold`, or give fewer levels"
+            )
         self.places = [ladder.place for ladder in self]
         self.edges = merged(np.concatenate([ladder.edges for ladder in self]), model.schedule.horizon)
         begun = np.array([np.searchsorted(ladder.edges, midpoints(self.edges)) for ladder in self]).T

@@ -62,8 +62,8 @@ class MixedSearch:
         while self.best and len(self._tried) < _MOST_SOLVES and self._improves(*self.best):
             pass
         self.conditions = (
-            f"none of the {len(self._tried) - 1} other sequences of levels that were most promising is better, with the "
-            "other controls optimised anew for each"
+            f"none of the {len(self._tried) - 1} other sequences of levels that were most promising is better, "
+            "with the other controls optimised anew for each"
         )
 
     def _start(self, relaxed: Optimum | None) -> None:

@@ -96,6 +96,6 @@ def infeasibility(search: SequenceSearch) -> SolveError:
     return InfeasibleError(
         f"{names[worst]}: {constraints[names[worst]].text or 'this limit'} cannot be met"
         + f" together with {others}" * bool(others)
-        + f" by {tried}; the nearest misses it by {100 * excess[worst]:.3g}%. Relax it, or allow other levels, a shorter "
-        "`hold` or `dwell`, or more changes"
+        + f" by {tried}; the nearest misses it by {100 * excess[worst]:.3g}%. Relax it, or allow other levels, "
+        "a shorter `hold` or `dwell`, or more changes"
     )

@@ -175,8 +175,8 @@ class Runs:
 
     def outcomes(self, totals: Array) -> tuple[Array, Array]:
         """The objective, and the relative excess of each overall constraint, with its sign."""
-        objectives, excess = self._outcome(totals, self._constants[-1])
-        return objectives.max(axis=1)[: len(totals)], excess[: len(totals)] / self.scales.constraints.overall
+        objectives, excess = self._outcome(totals, self._constants[-1:].repeat(len(totals), axis=0))
+        return objectives.max(axis=1), excess / self.scales.constraints.overall
 
     def scores(self, rows: Array) -> Scores:
         objective, overall = self.outcomes(self.totals(rows))

@@ -1,9 +1,10 @@
-"""The best policy when controls have levels, beside the optimum of the relaxed problem, in which they need not keep them."""
+"""The best policy when controls have levels, beside the optimum of the relaxed problem, which has none."""
 
 import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from epicontrol._control.levels.ladders import Ladders
@@ -42,10 +43,14 @@ def optima_with_levels(
     with located("guess"):
         given = None if guess is None else policy_as_given(scan.model, guess)
     relaxation = _Relaxation(equations, settings, solve)
-    if free_places(scan.model):
-        optimum = _with_free_controls(scan, ladders, settings, given, lambda: relaxation.first(starts, guess), solve)
-    else:
-        optimum = _with_levels_alone(scan, ladders, settings, given, lambda: relaxation.first(starts, guess))
+    relax = partial(relaxation.first, starts, guess)
+    try:
+        if free_places(scan.model):
+            optimum = _with_free_controls(scan, ladders, settings, given, relax, solve)
+        else:
+            optimum = _with_levels_alone(scan, ladders, settings, given, relax)
+    except InfeasibleError as error:  # if the levels are not the cause, the relaxed verdict says more
+        raise relaxation.verdict or error from None
     return [relaxation.beside(optimum)]
 
 
@@ -67,7 +72,7 @@ def _satisfiable(model: Model) -> Ladders:
     for ladder in ladders:
         if not ladder.counts()[-1]:
             raise InfeasibleError(
-                f"controls.{ladder.name}: no sequence of its levels keeps to `dwell` and `max_changes` from `initial` on"
+                f"controls.{ladder.name}: from `initial`, no sequence of levels keeps to `dwell` and `max_changes`"
             )
     return ladders
 
@@ -131,6 +136,10 @@ class _Relaxation:
         self._attempt(replace(self._settings, deadline=deadline), starts, guess)
         return self._optimum
 
+    @property
+    def verdict(self) -> InfeasibleError | None:
+        return self._failure if isinstance(self._failure, InfeasibleError) else None
+
     def _attempt(self, settings: Settings, starts: int, guess: Any) -> None:
         try:
             self._optimum = self._solve(self._equations, settings, starts, guess)[0]
@@ -140,7 +149,7 @@ class _Relaxation:
     def beside(self, optimum: Optimum) -> Optimum:
         """With the relaxed objective. If the sequence beats that, it was only a local optimum, and is sought anew."""
         highest = optimum.run.objective + self._settings.tolerance * optimum.candidate.cost_size
-        if self._optimum.run.objective > highest if self._optimum else isinstance(self._failure, InfeasibleError):
+        if self._optimum.run.objective > highest if self._optimum else self.verdict:
             self._failure = SolveError("the optimum found is only local, since this sequence is better")
             names = list(self._equations.controls)
             self._attempt(self._settings, 1, NamedPolicy(optimum.policy, names))

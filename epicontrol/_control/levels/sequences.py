@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epicontrol._control.levels import neighbours
-from epicontrol._control.levels.beam import Beam
+from epicontrol._control.levels.beam import Beam, Limits
 from epicontrol._control.levels.ladders import Ladder, Ladders
 from epicontrol._control.levels.runs import Runs, Scores
 from epicontrol._control.settings import Settings
@@ -83,27 +83,43 @@ class SequenceSearch:
         beam = Beam(self.runs, self.runs.trace(self._ladders.by_stage(self._probes)), self.cost_size)
         if relaxed is not None:
             self.offer(roundings(self._ladders, relaxed))
-            self._beam_pass(beam, relaxed.at(midpoints(self._ladders.edges))[:, None, self._ladders.places])
+            self._beam_from(beam, relaxed)
         for _ in range(_MOST_PASSES):
             self._descend()
-            if self.runs.work > self._last_work or not self._beam_pass(beam, None):
+            if self.runs.work > self._last_work or not self._beam_gains(beam):
                 return
         self._descend()
 
-    def _beam_pass(self, beam: Beam, values: Array | None) -> bool:
-        """Around the run under these values, or else around the best. Whether it gained."""
-        ladders, before = list(self._ladders), self.best
-        blocks = [ladders] if _branches(ladders) <= _MOST_BRANCHES else [[ladder] for ladder in ladders]
-        for free in blocks:
-            around = self._ladders.by_stage(self.best.sequence[None]) if values is None else values
-            work = self._effort * _BEAM_WORK / len(blocks)
-            width = int(np.clip(work / (self._run_work * _branches(free)), *_WIDTHS))
-            highest = np.inf if self.best.violation else self.best.objective + _ROUGH_ERROR * self.cost_size
-            limits = _ROUGH_ERROR, self.best.violation + _ROUGH_ERROR, highest
-            found = beam.sequences(self.best.sequence, free, self.runs.trace(around)[:, 0], width, limits)
-            self.offer(found[: _WIDTHS[0]])
-        self._report("beam search")
+    def _beam_from(self, beam: Beam, relaxed: Policy) -> None:
+        """The controls whose turn has not yet come keep their relaxed values, so that the first takes only its share."""
+        ladders, sequences = self._ladders, self.best.sequence[None]
+        values = relaxed.at(midpoints(ladders.edges))[:, ladders.places]
+        for free in self._blocks:
+            if not len(sequences := self._beam(beam, sequences[0], values, free)):
+                return
+            is_free = [ladder in free for ladder in ladders]
+            values = np.where(is_free, ladders.by_stage(sequences[:1])[:, 0], values)
+        self.offer(sequences)
+        self._report("a beam search")
+
+    def _beam_gains(self, beam: Beam) -> bool:
+        before = self.best
+        for free in self._blocks:
+            sequence = self.best.sequence
+            self.offer(self._beam(beam, sequence, self._ladders.by_stage(sequence[None])[:, 0], free))
+        self._report("a beam search")
         return self.best is not before
+
+    @property
+    def _blocks(self) -> list[list[Ladder]]:
+        ladders = list(self._ladders)
+        return [ladders] if _branches(ladders) <= _MOST_BRANCHES else [[ladder] for ladder in ladders]
+
+    def _beam(self, beam: Beam, sequence: Array, values: Array, free: list[Ladder]) -> Array:
+        width = self._effort * _BEAM_WORK / (len(self._blocks) * self._run_work * _branches(free))
+        highest = np.inf if self.best.violation else self.best.objective + _ROUGH_ERROR * self.cost_size
+        limits = Limits(_ROUGH_ERROR, self.best.violation + _ROUGH_ERROR, highest)
+        return beam.sequences(sequence, values, free, int(np.clip(width, *_WIDTHS)), limits)[: _WIDTHS[0]]
 
     def _descend(self) -> None:
         """Take the best small change until none gains, trying the dearer kinds only when the cheap ones fail."""

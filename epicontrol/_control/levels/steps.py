@@ -1,6 +1,6 @@
 """One adaptive step of a differential equation, compiled so that thousands of runs can take it together.
 
-Each run has its own time and step length. A step also keeps the highest values of some quantities, between its ends too.
+Each run has its own time and step length. A step also keeps the highest values of some quantities on its way.
 """
 
 from collections.abc import Callable
