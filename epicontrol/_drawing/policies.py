@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from epicontrol._drawing.style import dressed, line_style, literal, time_label
+from epicontrol._drawing.style import GREY, dressed, line_style, literal, time_label
 from epicontrol._problem.evaluate import to_number
 from epicontrol._problem.groups import base_name
 from epicontrol._problem.problem import Problem, equations_of
@@ -21,7 +21,7 @@ _MOST_LABELS = 15  # along one side of a panel
 _LABEL_WIDTH = 16  # characters; a longer line would squeeze the panel
 _ROW = 0.7  # the share of a row that its marks fill
 _MARKERS = "osD^v"  # so that print in grey works too
-_RANGE = {"color": "#cccccc", "linewidth": 3, "zorder": 1}
+_RANGE: dict[str, Any] = {"color": "#cccccc", "linewidth": 3, "zorder": 1}
 
 
 def policy_panels(problem: Problem, runs: Runs) -> list[Callable[[Axes], None]]:
@@ -59,8 +59,8 @@ def _draw_decisions(problem: Problem, runs: Runs, names: Sequence[str], ax: Axes
         decision = equations.decisions[name]
         low, high = (to_number(end, equations.values) for end in decision[:2])
         ax.hlines(row, 0, 1, **_RANGE)
-        for share, end in enumerate((low, high)):
-            _write(ax, f"{end:.4g}", share, row, below=True, color="#666666")
+        for share, end in ((0.0, low), (1.0, high)):
+            _write(ax, f"{end:.4g}", share, row, below=True, color=GREY)
         for place, (label, run) in enumerate(runs.items()):
             share = (run.decisions[name] - low) / (high - low) if low < high else 0.5
             ax.plot(share, row, **_marker_style(place, label))
@@ -78,7 +78,8 @@ def _draw_grouped(problem: Problem, runs: Runs, name: str, ax: Axes) -> None:
     caption, rows = next(iter(elements.values())).label, np.arange(len(elements))
     dressed(ax, literal(f"{name}: {caption}" if caption else f"{name} (decision)"), "").grid(False, axis="y")
     ends = [[to_number(end, equations.values) for end in decision[:2]] for decision in elements.values()]
-    ax.hlines(rows, *np.transpose(ends), **_RANGE)
+    lows, highs = np.transpose(ends)
+    ax.hlines(rows, lows, highs, **_RANGE)
     for place, (label, run) in enumerate(runs.items()):
         ax.plot(run.decisions[list(elements)].to_numpy(), rows, **_marker_style(place, label))
     _label_rows(ax, [own[len(name) + 1 : -1] for own in elements])

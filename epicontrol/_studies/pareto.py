@@ -83,7 +83,7 @@ class Front(Tabulated):
                         },
                         "term",
                     ),
-                    decision_columns(problem, run and run.decisions.to_dict()),
+                    decision_columns(problem, run.decisions.to_dict() if run else None),
                     {"status": status.value, "reason": reason},
                 )
                 for point, (status, run, reason) in enumerate(outcomes)

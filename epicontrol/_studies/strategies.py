@@ -200,7 +200,7 @@ def strategies(
 
 def _with_policy(problem: Problem, row: dict[str, Any], run: Trajectory | None) -> dict[str, Any]:
     last = {name: row.pop(name) for name in ("status", "reason")}
-    return joined(row, decision_columns(problem, run and run.decisions.to_dict()), last)
+    return joined(row, decision_columns(problem, run.decisions.to_dict() if run else None), last)
 
 
 def term_names(problem: Problem, names: Sequence[str]) -> list[str]:
