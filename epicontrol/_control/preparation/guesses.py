@@ -7,6 +7,7 @@ import numpy as np
 
 from epicontrol._control.preparation.efforts import at_effort, mirrored
 from epicontrol._control.preparation.levers import lever_travel
+from epicontrol._control.preparation.places import by_place
 from epicontrol._control.preparation.reformulation import slacks, without_steps
 from epicontrol._control.preparation.scan import Scan, Trial
 from epicontrol._errors import ModelError, located
@@ -39,7 +40,7 @@ class Guess(NamedTuple):
 def initial_guesses(scan: Scan, count: int, given: Any) -> list[Run]:
     """The user's guess or else the scan's valleys, then `count - 1` varied ones."""
     if given is None:
-        return list(dict.fromkeys(valleys(scan) + _by_levers(scan))) + scattered(scan, count - 1)
+        return list(dict.fromkeys(valleys(scan) + _by_levers(scan) + by_place(scan))) + scattered(scan, count - 1)
     model = scan.model
     with located("guess"):
         first = scan.rough_run(replace(policy_as_given(model, given), lower=model.lower, upper=model.upper))

@@ -136,6 +136,12 @@ def _room(program: Program, x: Array, force: Array) -> Array:
     return np.minimum(np.where(force > 0, program.upper - x, x - program.lower), 1)
 
 
+def _on_bounds(program: Program, x: Array, multipliers: Array) -> Array:
+    """The barrier keeps each variable a little off its bound. It is held by it if its multiplier is the larger."""
+    is_held = _room(program, x, multipliers) < np.minimum(len(x) * np.abs(multipliers), _AT_BOUND)
+    return np.where(is_held, np.where(multipliers > 0, program.upper, program.lower), x)
+
+
 class _Progress:
     """Stops IPOPT when the first-order gap is within the accuracy.
 
@@ -170,7 +176,8 @@ class _Progress:
         if is_feasible:
             iterate = program.iterate(x, multipliers, gap)
             self.best_feasible = min(self.best_feasible or iterate, iterate, key=lambda each: each.objective)
-            self.result = iterate if gap <= accuracy * (_STILL_GAP if is_still else 1) else None
+            if gap <= accuracy * (_STILL_GAP if is_still else 1):
+                self.result = iterate._replace(on_bounds=_on_bounds(program, x, of_bounds)[: len(iterate.variables)])
         self._heartbeat(f"IPOPT: iteration {len(self._objectives)}, first-order gap {gap:.1e}")
         return [float(self.result is not None or is_interrupted())]
 

@@ -125,7 +125,7 @@ class CoarseShooting:
             halving.judge(iterate, cost_size, worst := excess.max(initial=0))
             # The first iterate is the optimum of the long steps, with no correction.
             is_ready = round_ and worst <= tolerance / 2 and halving.gain <= tolerance and smoothing <= _SHARP
-            if is_ready and (optimum := verifier.verify(self._candidate(iterate, fine, halving.gain))[1]):
+            if is_ready and (optimum := self._checked(verifier, iterate, fine, halving.gain)):
                 return optimum
             grid = refine.with_points_at_maxima(
                 iterate.grid, times, excess, max(tolerance / 2, _LATER * min(worst, halving.gain))
@@ -134,6 +134,13 @@ class CoarseShooting:
             smoothing = smoothing / _SHARPENING if smoothing > _SHARP else smoothing
             iterate = method.solve(self._with_working_set(refine.on_grid(iterate, grid)), smoothing)
         raise NotConverged("refining the grid of shooting does not converge")
+
+    def _checked(self, verifier: Verifier, iterate: Iterate, fine: Shot, gain: float) -> Optimum | None:
+        """With the controls exactly on their bounds, unless that breaks a constraint."""
+        assert iterate.on_bounds is not None
+        exact = iterate._replace(variables=iterate.on_bounds)
+        optimum = verifier.verify(self._candidate(exact, Shot(self._outputs, fine.grid, exact.variables), gain))[1]
+        return optimum or verifier.verify(self._candidate(iterate, fine, gain))[1]
 
     def _with_working_set(self, iterate: Iterate) -> Iterate:
         shot = Shot(self._outputs, iterate.grid, iterate.variables)

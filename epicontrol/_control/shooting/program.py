@@ -34,6 +34,7 @@ class Iterate(NamedTuple):
     imposed: Array  # [point, path constraint]
     duals: Duals | None = None  # an initial guess has none
     gap: float = np.inf  # to a point that meets the conditions of optimality, relative to the cost
+    on_bounds: Array | None = None  # the variables, with those that a bound holds put exactly on it
 
     @property
     def total_multipliers(self) -> Array:
