@@ -24,9 +24,7 @@ class Control(NamedTuple):
     rise: Node | None = None
     fall: Node | None = None
     initial: Node | None = None
-    room: tuple[float, float] | None = (
-        None  # of one that is a rate of change: how far its level can go each way
-    )
+    room: tuple[float, float] | None = None  # of a rate of change: how far its level can go each way
 
 
 class Decision(NamedTuple):

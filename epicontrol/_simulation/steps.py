@@ -42,10 +42,11 @@ def _broken_by(model: Model, policy: Policy, place: int) -> Iterator[str]:
             rate = to_number(limit, equations.values)
             ahead = sign * values - rate * times  # within the limit, this never grows
             if (is_broken := ahead - np.minimum.accumulate(ahead) > allowed).any():
-                yield f"control '{name}' {key}s faster than {key} = {rate:g} allows, at t = {times[is_broken.argmax()]:.6g}"
+                time = times[is_broken.argmax()]
+                yield f"control '{name}' {key}s faster than {key} = {rate:g} allows, at t = {time:.6g}"
     is_priced = any(part.args[0].value[0] == name for part in parts_of(expressions_of(equations), "change"))
     if is_priced and control.initial and not window.hold and abs(values[1] - values[0]) > allowed:
-        yield f"control '{name}' jumps from initial = {values[0]:g} to {values[1]:g}, which change({name}) does not count"
+        yield f"control '{name}' jumps from its initial value {values[0]:g}, which change({name}) does not count"
 
 
 def _course(model: Model, policy: Policy, place: int, window: Window) -> tuple[Array, Array]:

@@ -56,7 +56,8 @@ def feasible_run(scan: Scan, settings: Settings) -> Run | None:
     }
     order = sorted(ranks, key=ranks.__getitem__)
     for count, name in enumerate(order):
-        if constraints[name].role in (Role.SLACK, Role.LIMIT) or any(_meets(scan, run, order[: count + 1]) for run in runs):
+        is_given = constraints[name].role in (Role.SLACK, Role.LIMIT)
+        if is_given or any(_meets(scan, run, order[: count + 1]) for run in runs):
             continue
         settings.report(f"seeking a policy that meets {constraints[name].text}")
         for upward in {"<=": [False], ">=": [True], "==": [False, True]}[constraints[name].relation]:

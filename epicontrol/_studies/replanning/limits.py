@@ -95,7 +95,7 @@ def forgiving(run: Run, allowed: float) -> Equations:
 
 
 def softened(equations: Equations, run: Run) -> Iterator[Equations]:
-    """With a high price in place of ever more constraints: the caps, then all others on states, then the budgets too."""
+    """With a high price in place of ever more constraints: the caps, then all others on states, then the budgets."""
     of_states = dependents(equations.states, equations.definitions)
     on_states = [
         name for name, c in equations.constraints.items() if of_states & {*names_in(c.quantity), *names_in(c.bound)}

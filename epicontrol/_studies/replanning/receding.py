@@ -141,6 +141,6 @@ def _require_replannable(equations: Equations, every: float, lookahead: float) -
         stop = to_number(control.stop, equations.values) if control.stop else math.inf
         if control.dwell and stop < horizon and lookahead <= every + to_number(control.dwell, equations.values):
             raise ProblemError(
-                f"controls.{name}: with `dwell` and `stop`, receding needs a lookahead of more than every + dwell, or a "
-                "stay could begin too late to be finished"
+                f"controls.{name}: with `dwell` and `stop`, receding needs a lookahead of more than every + dwell, "
+                "or a stay could begin too late to be finished"
             )

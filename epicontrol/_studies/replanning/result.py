@@ -58,7 +58,7 @@ class Findings(NamedTuple):
 class RecedingRun(Trajectory):
     """What happened under a policy that was planned again and again: a `Trajectory` of the world.
 
-    It is returned by `receding` and `load_result`, and not built by users. Its ``problem`` and ``cost`` are the world's.
+    It is returned by `receding` and `load_result`, and not built by users. Its problem and cost are the world's.
 
     Attributes
     ----------
