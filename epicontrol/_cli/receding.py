@@ -6,9 +6,8 @@ from typer import Option
 
 import epicontrol as ec
 from epicontrol._cli import options as o
-from epicontrol._cli.output import Output, spinner
+from epicontrol._cli.output import Output, run_files, spinner
 from epicontrol._errors import ProblemError
-from epicontrol._folder.names import FILES
 from epicontrol._results import overview_of
 
 _WORLD = "What the plans are applied to: a parameter's true value (may be repeated), a scenario, or another problem."
@@ -35,11 +34,11 @@ def receding(
         raise ProblemError(f"--world: give one scenario or problem, not {len(others)}")
     if others and others[0] not in problem.scenarios:
         real = o.load(others[0], None, values, encoding)
-        output.expect(FILES["receding"], others[0], real)
+        output.expect(run_files("receding", real), others[0], real)
     else:
         o.pairs(values, "--world")
         real = o.load(source, others[0] if others else scenario, [*(settings or []), *values], encoding)
-    output.expect(FILES["receding"], source, real)
+    output.expect(run_files("receding", real), source, real)
     times = o.number(every, problem, "--every"), o.number(lookahead, problem, "--lookahead")
     with spinner() as progress:
         run = ec.receding(problem, *times, real, tolerance=tolerance, time_limit=time_limit, progress=progress)

@@ -17,9 +17,13 @@ from epicontrol._simulation.integrator import Integrator
 from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.replay import NamedPolicy
 from epicontrol._simulation.run import Run
-from epicontrol._studies.replanning.limits import constant_runs, forgiving, softened
+from epicontrol._studies.replanning.infeasible import forgiving, softened, widened
+from epicontrol._studies.replanning.limits import constant_runs
 
 FORGIVEN = 10  # times the tolerance: the errors of several plans add up to an excess that is no violation
+
+_ROUGH = 1e-4  # the tolerance to which the least violation is found
+_ONLY_ROUGH = "the policy is only roughly optimal: it is the one that was found in seeking the least violation"
 
 
 class Planned(NamedTuple):
@@ -35,24 +39,38 @@ def planned(equations: Equations, settings: Settings, previous: Policy | None, m
     guess = previous and NamedPolicy(previous, model.controls)
     carried_on = _carried_on(model, previous) if equations.constraints else None
     strict = forgiving(carried_on, FORGIVEN * settings.tolerance) if carried_on and previous else equations
-    try:
+    if must_be_feasible:
         return _solved(equations, strict, settings, guess)
+    found = _tried(equations, strict, settings, guess)
+    if guess and isinstance(found, SolveError) and not isinstance(found, InfeasibleError):
+        found = _tried(equations, strict, settings, None)
+    if isinstance(found, Planned):
+        return found
+    if carried_on and (least := _least_violation(equations, carried_on, settings, guess)):
+        return least
+    raise found
+
+
+def _least_violation(equations: Equations, run: Run, settings: Settings, guess: NamedPolicy | None) -> Planned | None:
+    loose = replace(settings, tolerance=max(settings.tolerance, _ROUGH))
+    for soft in softened(forgiving(run, FORGIVEN * settings.tolerance), run):
+        if isinstance(rough := _tried(equations, soft, loose, guess), Planned):
+            settings.report("the constraints cannot be met; breaking them as little as can be")
+            guess = NamedPolicy(rough.run.policy, run.model.controls)
+            found = _tried(equations, widened(equations, rough.run), settings, guess)
+            return found if isinstance(found, Planned) else rough._replace(notes=(_ONLY_ROUGH,))
+    return None
+
+
+def _tried(
+    equations: Equations, variant: Equations, settings: Settings, guess: NamedPolicy | None
+) -> Planned | SolveError:
+    try:
+        return _solved(equations, variant, settings, guess)
     except OutOfTime:
         raise
     except SolveError as error:
-        if must_be_feasible:
-            raise
-        failure = error
-    # Where the warm start failed for another reason than the constraints, a cold one comes first.
-    attempts = [(strict, None)] * (guess is not None and not isinstance(failure, InfeasibleError))
-    for variant, first in attempts + [(soft, guess) for soft in (softened(strict, carried_on) if carried_on else ())]:
-        try:
-            return _solved(equations, variant, settings, first)
-        except OutOfTime:
-            raise
-        except SolveError as error:
-            failure = error
-    raise failure
+        return error
 
 
 def _carried_on(model: Model, previous: Policy | None) -> Run | None:
