@@ -166,7 +166,7 @@ class Solution(Trajectory):
 def solution_from(problem: Problem, plan: Plan, tolerance: float, report_all: bool) -> Solution:
     best, optima = plan.optima[0], plan.optima
     costs = distinct_costs(optima, tolerance)
-    notes = [*caveats(best, tolerance, problem.time_unit), *best.notes]
+    notes = list(best.notes)
     if report_all and len(costs) > 1:
         listed = ", ".join(f"{cost:.6g}" for cost in costs)
         notes.append(f"the starts reached {len(costs)} different local optima, with costs {listed}; this is the best")
@@ -181,6 +181,8 @@ def solution_from(problem: Problem, plan: Plan, tolerance: float, report_all: bo
     ] and not written.decisions
     solution = Solution(problem, plan.policy, _Findings(*found, relaxed), best.run if is_as_written else None)
     require_same_cost(run_of(solution), best, tolerance)
+    # The events of a rewriting would hide an outbreak that grows at the end.
+    solution.warnings[:0] = caveats(best._replace(run=run_of(solution)), tolerance, problem.time_unit)
     return solution
 
 
