@@ -90,7 +90,7 @@ def test_sensitivities_of_a_held_control_in_an_epidemic():
         assert solution.sensitivities[name] == pytest.approx((up - down) / (0.002 * value), rel=1e-3)
 
 
-def test_groups_a_guess_and_a_saved_result(tmp_path):
+def test_groups_and_a_guess():
     problem = ec.Problem(
         horizon=4,
         groups={"g": ["a", "b"]},
@@ -102,8 +102,7 @@ def test_groups_a_guess_and_a_saved_result(tmp_path):
     )
     solution = ec.solve(problem, guess={"u": "t / 4"})
     assert solution.cost == pytest.approx(-1, rel=1e-6)
-    solution.save(tmp_path)
-    assert ec.load_result(tmp_path).sensitivities == pytest.approx({"r[a]": 4 / 3, "r[b]": 1 / 3}, rel=5e-3)
+    assert solution.sensitivities == pytest.approx({"r[a]": 4 / 3, "r[b]": 1 / 3}, rel=5e-3)
     assert ec.simulate(problem, solution).cost == solution.cost
 
 

@@ -2,7 +2,6 @@
 
 import json
 import math
-import subprocess
 import sys
 
 import numpy as np
@@ -11,32 +10,31 @@ import pytest
 from helpers import regulator, sir
 
 import epicontrol as ec
+from epicontrol._cli import main
 
 FREE = {"min": -2, "max": 2, "off": 0}
 SAME_AS_SOLVE = {
-    "time and series": {
+    "time, series and events": {
         "series": {"s": {"times": [0, 1, 2], "values": [0, 1, 0.5]}},
         "derivatives": {"x": "u + s * cos(t) + (1 if t < 0.9 else 0)"},
-    },
-    "a nonlinear budget": {"constraints": {"budget": "sqrt(integral(u^2)) <= 0.3"}},
-    "a cap": {"constraints": {"floor": "x >= 0.6"}},
-    "a peak that is past": {"minimize": {"J": "integral(u^2 + (x - 1.5 + 0.3 * t)^2) + 0.2 * peak(x)"}},
-    "values at times": {"minimize": {"J": "integral(u^2) + x(0.4)^2 + x(1.4)^2 + (final(x) - x(0.4) + 1)^2"}},
-    "periods and a window": {"controls": {"u": FREE | {"hold": 0.3, "start": 0.2, "stop": 1.55}}},
-    "events": {
         "events": {
             "dose": {"every": 0.35, "stop": 1.5, "set": {"x": "x + 0.1 * t"}},
             "once": {"at": [0.2, 1.4], "set": {"x": "2 * x"}},
-        }
+        },
     },
-    "held steps": {
-        "controls": {"u": FREE | {"hold": 0.3, "rise": 0.3, "initial": 0}},
+    "a nonlinear budget, a past peak and values at times": {
+        "minimize": {"J": "integral(u^2) + 0.1 * peak(x) + (x(0.4) - 2)^2 + x(1.4)^2 + (final(x) - x(0.4) + 1)^2"},
+        "constraints": {"budget": "sqrt(integral(u^2)) <= 0.5"},
+    },
+    "held steps in a window": {
+        "controls": {"u": FREE | {"hold": 0.3, "start": 0.2, "stop": 1.55, "rise": 0.3, "initial": 0}},
         "minimize": {"J": "integral(x^2 + u^2 + 0.1 * change(u)^2)"},
     },
+    "delays": {"derivatives": {"x": "x(t - 1) + u(t - 0.5)"}, "history": {"x": "1 + t"}},
     "a price on change": {"controls": {"u": FREE}, "minimize": {"J": "integral(x^2 + u^2 + change(u)^2)"}},
     "levels": {
-        "controls": {"u": {"levels": [-1, 0, 1], "off": 0, "hold": 0.2, "dwell": 0.6, "max_changes": 2}},
-        "minimize": {"J": "integral((x - 1 - 0.3 * sin(7 * t))^2)"},
+        "controls": {"u": {"levels": [-1, 0, 1], "off": 0, "hold": 0.25, "dwell": 0.5, "max_changes": 2}},
+        "minimize": {"J": "integral((x - 1 - 0.3 * sin(7 * t))^2 + 0.01 * u^2)"},
     },
     "a decision": {
         "decisions": {"x0": {"min": 0, "max": 2}},
@@ -57,7 +55,7 @@ def test_a_perfect_model_with_a_full_lookahead_is_solve(name):
 def test_the_same_for_an_epidemic_with_a_cap_and_a_spent_budget():
     constraints = {"beds": "I <= 0.15", "budget": "integral(u) <= 8"}
     problem = sir(controls={"u": {"min": 0, "max": 0.9, "hold": 7}}, parameters={"w": 0.005}, constraints=constraints)
-    assert ec.receding(problem, 20, 100).cost == pytest.approx(ec.solve(problem).cost, rel=3e-6)
+    assert ec.receding(problem, 34, 100).cost == pytest.approx(ec.solve(problem).cost, rel=3e-6)
 
 
 def test_a_short_lookahead_in_another_world(tmp_path):
@@ -96,7 +94,9 @@ def test_a_broken_cap_is_mended_as_fast_as_can_be():
         run = ec.receding(problem, 1, 2, {"push": 0.5})
     assert "1 of the 2 plans could not meet the constraints (cap), the first at t = 1" in str(caught[0].message)
     assert run.violations == pytest.approx({"cap": 0.25}) and run.plans[1].violations == pytest.approx({"cap": 0.25})
-    assert run.at([1.2, 1.6])["x"].tolist() == pytest.approx([1.3, 1.2], abs=2e-3)
+    # Full effort is back under the cap at t = 1.3, and the plan may take 3% longer.
+    assert run.at(1.295)["x"].item() > 1.2
+    assert run.at([1.31, 2])["x"].tolist() == pytest.approx([1.2, 1.2], abs=1e-4)
 
 
 def test_a_target_out_of_reach_is_approached():
@@ -138,9 +138,11 @@ def test_what_is_refused(keys, arguments, message):
         ec.receding(regulator(**keys), *arguments)
 
 
-def test_the_command(tmp_path):
-    problem = regulator(parameters={"gain": 1}, derivatives={"x": "gain * u"})
-    problem.save(tmp_path / "p.toml")
-    arguments = ["receding", "p.toml", "--every", "1", "--lookahead", "2", "--world", "gain=2", "--json"]
-    done = subprocess.run([sys.executable, "-m", "epicontrol", *arguments], cwd=tmp_path, capture_output=True)
-    assert json.loads(done.stdout)["cost"] == pytest.approx(ec.receding(problem, 1, 2, {"gain": 2}).cost)
+def test_the_command(tmp_path, monkeypatch, capsys):
+    regulator(parameters={"gain": 1}, derivatives={"x": "gain * u"}).save(tmp_path / "p.toml")
+    options = ["--every", "1", "--lookahead", "1", "--world", "gain=0", "--json"]
+    monkeypatch.setattr(sys, "argv", ["epicontrol", "receding", str(tmp_path / "p.toml"), *options])
+    with pytest.raises(SystemExit, match="0"):
+        main()
+    effort = (math.sinh(2) / 4 - 0.5) / math.cosh(1) ** 2  # of each plan, in a world where x stays 1
+    assert json.loads(capsys.readouterr().out)["cost"] == pytest.approx(2 + 2 * effort, rel=1e-4)

@@ -36,7 +36,7 @@ def planned(equations: Equations, settings: Settings, previous: Policy | None, m
     model = Model(equations)
     if not equations.decisions and (model.lower == model.upper).all():
         return Planned(Run(Integrator(model), Policy.constant(model, model.off, model.schedule.horizon)))
-    guess = previous and NamedPolicy(previous, model.controls)
+    guess = NamedPolicy(previous, model.controls) if previous else None
     carried_on = _carried_on(model, previous) if equations.constraints else None
     strict = forgiving(carried_on, FORGIVEN * settings.tolerance) if carried_on and previous else equations
     if must_be_feasible:

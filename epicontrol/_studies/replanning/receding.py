@@ -77,8 +77,8 @@ def receding(
     Warns
     -----
     EpicontrolWarning
-        If the realised run breaks a constraint, or a later plan cannot meet one. That plan breaks it as little as it
-        can, and the run goes on.
+        If the realised run breaks a constraint, or a later plan cannot meet one. That plan breaks it as little and as
+        briefly as it can, to within a few per cent, and the run goes on.
 
     Examples
     --------

@@ -38,7 +38,7 @@ class Remainder(NamedTuple):
 
 def remainder(whole: Equations, present: Present, end: float) -> Remainder:
     """From the present until `end`. Its cost and its budgets include the past."""
-    now, past = present.time, present.run and present.run.policy
+    now, past = present.time, present.run.policy if present.run else None
     priced = {names_in(part)[0] for part in parts_of(expressions_of(whole), "change")}
     controls = {name: carried(whole, name, past, end, name in priced) for name in whole.controls}
     caps = {name: _as_cap(constraint) for name, constraint in whole.constraints.items()}

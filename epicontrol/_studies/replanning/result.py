@@ -149,4 +149,5 @@ def restored_run(problem: Problem, policy: Policy, content: dict[str, Any]) -> R
         Plan(**plan | {key: pd.DataFrame(**plan[key]).rename_axis("time") for key in ("states", "controls")})
         for plan in content["plans"]
     ]
-    return RecedingRun(problem, policy, Findings(**{key: content[key] for key in Findings._fields} | {"plans": plans}))
+    findings = Findings(*(content[key] for key in Findings._fields))
+    return RecedingRun(problem, policy, findings._replace(plans=plans))

@@ -47,9 +47,11 @@ class World:
             self._states = list(planner.states)
             self._totals = [part for op in TOTALS for part in parts_of(expressions_of(planner), op)]
             # What the planner counts is measured by the world's definitions and parameters, where it has them.
+            keys = "parameters", "values", "series", "definitions"
+            filled: dict[str, Any] = {key: _filled(world, planner, key) for key in keys}
             equations = replace(
                 world,
-                **{key: _filled(world, planner, key) for key in ("parameters", "values", "series", "definitions")},
+                **filled,
                 controls={name: world.controls[name] for name in planner.controls},
                 terms={str(place): total for place, total in enumerate(self._totals)},
                 constraints=planner.constraints | world.constraints,
