@@ -27,7 +27,7 @@ def lever_travel(model: Model) -> Array:
         slopes = ca.gradient(model.rate[state], model.u)
         if slopes.is_constant():
             speeds = np.ravel(ca.evalf(slopes).full())
-            for control in np.flatnonzero((speeds != 0) & ~elsewhere & np.isnan(travel)):
+            for control in np.flatnonzero((speeds != 0) & ~elsewhere & np.isnan(travel)).tolist():
                 travel[control] = _furthest(model, control, _room(model, state) / speeds[control])
     return travel
 
