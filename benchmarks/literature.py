@@ -1,7 +1,7 @@
 """The published and the large problems, with default options: the error of the cost, and the time.
 
-Usage: python benchmarks/literature.py published | large | daily [NAME ...]. The large problems over age groups need
-polymod_gb_15group.csv beside them (see docs/benchmarks.md), and are left out without it.
+Usage: python benchmarks/literature.py published | policies | large | daily [NAME ...]. The problems over
+age groups need polymod_gb_15group.csv in benchmarks/large (see docs/benchmarks.md), and are left out without it.
 """
 
 import json
@@ -22,9 +22,13 @@ HERE = Path(__file__).parent
 TIME_LIMIT = 120
 
 
+def has_data(path):
+    return "polymod" not in path.read_text("utf-8") or (HERE / "large" / "polymod_gb_15group.csv").exists()
+
+
 def expected(folder, names):
     known = tomllib.loads((HERE / folder / "expected.toml").read_text("utf-8"))
-    return {name: known[name] for name in names or sorted(known)}
+    return {name: known[name] for name in names or sorted(known) if has_data(HERE / folder / f"{name}.toml")}
 
 
 def solve(path):
@@ -44,10 +48,18 @@ def judged(path, cost, known):
 
 
 def published(*names):
+    in_baselines("published", names)
+
+
+def policies(*names):
+    in_baselines("policies", names)
+
+
+def in_baselines(folder, names):
     solve(HERE / "published" / "gaff_sir.toml")  # loads the libraries
     rows = []
-    for name, known in expected("published", names).items():
-        path = HERE / "published" / f"{name}.toml"
+    for name, known in expected(folder, names).items():
+        path = HERE / folder / f"{name}.toml"
         seconds, cost = best_of(lambda path=path: solve(path), 2)
         unit = median(timed(baseline.dengue)[0] for _ in range(3))
         rows.append({"problem": name, **judged(path, cost, known), "seconds": seconds, "baselines": seconds / unit})
@@ -60,8 +72,6 @@ def published(*names):
 def large(*names):
     for name, known in expected("large", names).items():
         path = HERE / "large" / f"{name}.toml"
-        if "polymod" in path.read_text("utf-8") and not path.with_name("polymod_gb_15group.csv").exists():
-            continue
         seconds, cost, memory = in_new_process(__file__, "measure", path)
         by_hand = timed(lambda path=path, known=known: getattr(large_scripts, known["baseline"])(path))[0]
         print(name, judged(path, cost, known), f"{seconds:.1f} s, {memory:.0f} MB; script {by_hand:.1f} s", flush=True)
@@ -82,4 +92,4 @@ def daily():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ec.EpicontrolWarning)
-    {job.__name__: job for job in (published, large, measure, daily)}[sys.argv[1]](*sys.argv[2:])
+    {job.__name__: job for job in (published, policies, large, measure, daily)}[sys.argv[1]](*sys.argv[2:])

@@ -11,7 +11,7 @@ from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError
 from epicontrol._model.pointwise import Array, Compiled, column, involves
 from epicontrol._model.pulses import pulse_edges, sample_count
-from epicontrol._model.symbols import Symbols
+from epicontrol._model.symbols import Symbols, TimeEvent
 from epicontrol._model.time_events import Curve, sign_change_of_line, sign_changes
 from epicontrol._problem.equations import Equations, Event
 from epicontrol._problem.parser import Node
@@ -63,8 +63,8 @@ class Schedule:
     def _with_roots(self, known: list[Array], samples: Array) -> Array:
         """The `known` events, and those at which a condition on time changes."""
         events = np.concatenate([self.ends[:0], *known])
-        for difference in self._symbols.time_events:
-            events = np.concatenate([events, self._roots(difference, np.append(events[:, 0], samples))])
+        for condition in self._symbols.compiled_time_events:
+            events = np.concatenate([events, self._roots(condition, np.append(events[:, 0], samples))])
         limits.require_at_most(len(merged(events[:, 0], self.horizon)) - 2, limits.JUMPS, "jumps in time")
         return events
 
@@ -180,24 +180,17 @@ class Schedule:
             raise ProblemError(f"a value is read at t = {time:g}, after the horizon {self.horizon:g}")
         return float(time)
 
-    def _roots(self, difference: ca.SX, known: Array) -> Array:
+    def _roots(self, event: TimeEvent, known: Array) -> Array:
         """The events at which an expression of time changes sign."""
-        s = self._symbols
-        slope = ca.jacobian(difference, s.t)
-        function = Compiled([s.t, s.constants()], [difference, slope])
 
         def curve(times: Array) -> Curve:
-            return Curve(*(part[:, 0] for part in function(times[:, None], self.constants(times))))
+            return Curve(*(part[:, 0] for part in event.curve(times[:, None], self.constants(times))))
 
-        is_line = not ca.depends_on(slope, s.t) and not ca.depends_on(difference, column([s.phase, s.offsets]))
-        if not (
-            roots := sign_change_of_line(curve, self.horizon) if is_line else sign_changes(curve, self.horizon, known)
-        ).size:
+        roots = sign_change_of_line(curve, self.horizon) if event.is_line else sign_changes(curve, self.horizon, known)
+        if not roots.size:
             return self.ends[:0]
-        speeds = Compiled([s.t, s.constants()], [-ca.gradient(difference, s.shift) / slope])
-        return np.column_stack(
-            [roots, np.nan_to_num(speeds(roots[:, None], self.constants(roots))[0], posinf=0, neginf=0)]
-        )
+        speeds = event.speeds(roots[:, None], self.constants(roots))[0]
+        return np.column_stack([roots, np.nan_to_num(speeds, posinf=0, neginf=0)])
 
 
 def midpoints(edges: Array) -> Array:

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from epicontrol._deadline import checkpoint
 from epicontrol._errors import ProblemError
 from epicontrol._model.lags import Lag, Lags
-from epicontrol._model.pointwise import column, involves
+from epicontrol._model.pointwise import Compiled, column, involves
 from epicontrol._problem.equations import Equations
 from epicontrol._problem.evaluate import OPERATORS, WHOLE, evaluate, without_zero_terms
 from epicontrol._problem.parser import COMPARISONS, FUNCTIONS, TOTALS, Node
@@ -19,6 +19,14 @@ from epicontrol._problem.parser import COMPARISONS, FUNCTIONS, TOTALS, Node
 # Times of jumps are found to 13 digits. Within this share of one, `t == 1/3` holds.
 _SAME_TIME = 1e-12
 _CAN_PULSE = ("exp", "tanh")  # flat over a long range, so that an integrator sees no sign of what comes
+
+
+class TimeEvent(NamedTuple):
+    """An expression that is zero where the equations jump or bend in time. Its functions take t and the constants."""
+
+    curve: Compiled  # its value and slope
+    speeds: Compiled  # of its root, with respect to the free parameters
+    is_line: bool
 
 
 class Symbols:
@@ -71,6 +79,17 @@ class Symbols:
     def constants(self) -> ca.SX:
         """The inputs that stay fixed over a piece, and last the lagged ones, which a run supplies."""
         return column([self.phase, self.offsets, self.slopes, self.shift, *self.widths, self.lagged()])
+
+    @cached_property
+    def compiled_time_events(self) -> list[TimeEvent]:
+        """Once, for all values of the free parameters."""
+        found, inputs = [], [self.t, self.constants()]
+        for difference in self.time_events:
+            slope = ca.jacobian(difference, self.t)
+            is_curved = ca.depends_on(slope, self.t) or ca.depends_on(difference, column([self.phase, self.offsets]))
+            speeds = Compiled(inputs, [-ca.gradient(difference, self.shift) / slope])
+            found.append(TimeEvent(Compiled(inputs, [difference, slope]), speeds, not is_curved))
+        return found
 
     def lagged(self) -> ca.SX:
         return column([lag.symbol for lag in self.lags])

@@ -11,7 +11,8 @@ from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array, Points
 
 _SECTIONS = 100  # into which the stretch around a trigger is cut, again and again
-_LOCATED = 2e-11  # of the horizon: as close as the integration's own error allows
+_LOCATED = 2  # times the integration's tolerance, in horizons: as close as its own error allows
+_STRAIGHT = 0.03  # times that tolerance's root, likewise: over so short a stretch the states follow a line
 _MOST_FIRINGS = 2 * limits.JUMPS
 # A trigger never ends if it fires this often at one instant, or returns this often within that share of the horizon.
 _MOST_AT_ONCE, _MOST_RETURNS, _AT_ONCE = 50, 2, 1e-7
@@ -30,7 +31,10 @@ class Firing(NamedTuple):
 class Events:
     """The events of one run, in order of time."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, rtol: float) -> None:
+        self._least, self._straight = (
+            model.schedule.horizon * part for part in (_LOCATED * rtol, _STRAIGHT * rtol**0.5)
+        )
         self._model, self._impulses = model, model.impulses
         self._was_true = np.zeros(len(model.impulses), bool)
         self._located = 0.0
@@ -63,9 +67,11 @@ class Events:
         if place is None:
             return times, values
         row = int(np.searchsorted(times, close[place]))
-        while (width := close[place] - close[place - 1]) > (least := _LOCATED * self._model.schedule.horizon):
-            finer = np.linspace(close[place - 1], close[place], min(int(2 * width / least), _SECTIONS) + 1)
-            finer_values = np.vstack([advance(close_values[place - 1], finer)[:-1], close_values[place]])
+        while (width := close[place] - close[place - 1]) > self._least:
+            finer = np.linspace(close[place - 1], close[place], min(int(2 * width / self._least), _SECTIONS) + 1)
+            finer_values = np.linspace(close_values[place - 1], close_values[place], len(finer))
+            if width > self._straight:
+                finer_values[:-1] = advance(close_values[place - 1], finer)[:-1]
             close, close_values = finer, finer_values
             place = self._first_turn(points(close, close_values)) or len(close) - 1
         self._located = close[place]

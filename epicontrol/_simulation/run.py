@@ -117,7 +117,7 @@ class Run:
         affordable = max(_MOST_VALUES // (len(self.edges) * len(self._sizes[0])), 2)
         least = min(self.accuracy.samples_per_piece, affordable)
         times, values = list[Array](), list[Array]()
-        self.events = Events(self.model)
+        self.events = Events(self.model, self.accuracy.rtol)
         self._past = Past(self.model, self.policy, self.accuracy.rtol) if self.model.lags else None
         while (piece := len(times)) < len(self.edges) - 1:
             self._enter(piece)
