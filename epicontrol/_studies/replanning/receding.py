@@ -77,8 +77,8 @@ def receding(
     Warns
     -----
     EpicontrolWarning
-        If the realised run breaks a constraint, or a later plan cannot meet one. That plan breaks it as little as it
-        can, and the run goes on.
+        If the realised run breaks a constraint, or a later plan cannot meet one. That plan breaks it as little and as
+        briefly as it can, to within a few per cent, and the run goes on.
 
     Examples
     --------
@@ -141,6 +141,6 @@ def _require_replannable(equations: Equations, every: float, lookahead: float) -
         stop = to_number(control.stop, equations.values) if control.stop else math.inf
         if control.dwell and stop < horizon and lookahead <= every + to_number(control.dwell, equations.values):
             raise ProblemError(
-                f"controls.{name}: with `dwell` and `stop`, receding needs a lookahead of more than every + dwell, or a "
-                "stay could begin too late to be finished"
+                f"controls.{name}: with `dwell` and `stop`, receding needs a lookahead of more than every + dwell, "
+                "or a stay could begin too late to be finished"
             )
