@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.polynomial import polyvander
 
 from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError, located
@@ -18,7 +17,7 @@ from epicontrol._simulation.policy import Policy
 
 # Chebyshev points, which keep clear of a jump at either edge.
 _NODES = (1 - np.cos(np.pi * (np.arange(ORDER) + 0.5) / ORDER)) / 2
-_FROM_NODES = np.linalg.inv(polyvander(2 * _NODES - 1, ORDER - 1))
+_FROM_NODES = np.linalg.inv(np.vander(2 * _NODES - 1, increasing=True))
 _MATCH = 30  # times the run's relative tolerance, which the samples themselves only just keep
 _SHORTEST = 1e-9  # of the horizon: a shorter piece is cut no further, since a kink is never matched
 _INWARD = 1e-11  # of the horizon: a source is tested this far inside its own pieces
@@ -29,6 +28,7 @@ class _Source(NamedTuple):
     values: Callable[[Array], Array]
     edges: list[float]  # where it may jump or bend
     delay: float
+    is_polynomial: bool = False  # between those edges, from t = 0
 
 
 class Past:
@@ -56,20 +56,22 @@ class Past:
         if name in model.equations.states:
             place = model.states.index(name)
             values = self._after_history(name, model.x0[place], lambda at: self._state_at(self._kept.index(place), at))
-            return _Source(values, self._edges, delay)
+            return _Source(values, self._edges, delay, True)
         place = model.controls.index(name)
         if np.isnan(delay):
             _require_no_step(model, policy, place)
             return _Source(lambda at: policy.slopes(at, policy.piece_at(at))[:, place], policy.edges.tolist(), 0.0)
         values = self._after_history(name, model.off[place], lambda at: policy.at(at)[:, place])
-        return _Source(values, policy.edges.tolist(), delay)
+        return _Source(values, policy.edges.tolist(), delay, not policy.coefficients[:, 1:, place].any())
 
     def _after_history(self, name: str, default: float, later: Callable[[Array], Array]) -> Callable[[Array], Array]:
         history, parameters = self._model.equations.history.get(name), self._model.equations.values
 
         def values(times: Array) -> Array:
+            if times.min() >= 0:
+                return later(times)
             found, is_early = np.full(len(times), default), times < 0
-            if history and is_early.any():
+            if history:
                 with located(f"history.{name}"):
                     found[is_early] = [to_number(history, {**parameters, "t": time}) for time in times[is_early]]
             if not is_early.all():
@@ -80,6 +82,9 @@ class Past:
 
     def _state_at(self, column: int, times: Array) -> Array:
         pieces = [min(bisect_right(self._edges, time), len(self._states)) - 1 for time in times.tolist()]
+        if min(pieces) == max(pieces):
+            left, right = self._edges[pieces[0] : pieces[0] + 2]
+            return _powers((2 * times - left - right) / (right - left)) @ self._states[pieces[0]][:, column]
         spans = np.array([self._edges[piece : piece + 2] for piece in pieces])
         return _polynomials(spans, np.array([self._states[piece] for piece in pieces]), times)[:, column]
 
@@ -99,11 +104,13 @@ class Past:
     def _cut_for(self, source: _Source, coefficients: Array, left: float, right: float) -> float | None:
         first, last = left - source.delay + self._inward, right - source.delay - self._inward
         inside = np.array(source.edges[bisect_right(source.edges, first) : bisect_left(source.edges, last)])
+        if source.is_polynomial and first > 0 and not inside.size:
+            return None
         ends = np.concatenate([[first], inside, [last]])
         times = np.concatenate([[first, last], midpoints(ends), inside - self._inward, inside + self._inward])
         times = np.append(times, first + (last - first) * midpoints(_NODES))
         values = source.values(times)
-        fit = polyvander(2 * (times + source.delay - left) / (right - left) - 1, ORDER - 1) @ coefficients
+        fit = _powers(2 * (times + source.delay - left) / (right - left) - 1) @ coefficients
         if np.abs(fit - values).max() <= 2 * self._tolerance * np.abs(values).max():
             return None
         middle = (first + last) / 2
@@ -121,7 +128,7 @@ class Past:
             rows = np.searchsorted(times, nodes)
             known = states[rows] if (times[rows] == nodes).all() else at_nodes(nodes)
             coefficients, values = _FROM_NODES @ known[:, self._kept], states[:, self._kept]
-            misfit = np.abs(polyvander(2 * (times - left) / (right - left) - 1, ORDER - 1) @ coefficients - values)
+            misfit = np.abs(_powers(2 * (times - left) / (right - left) - 1) @ coefficients - values)
             allowed = self._tolerance * np.maximum(np.abs(values).max(axis=0), noise[self._kept])
             if (misfit > allowed).any() and right - left > self._shortest:
                 return False
@@ -140,9 +147,13 @@ class Past:
         return _polynomials(spans, inputs, times)
 
 
+def _powers(variable: Array) -> Array:
+    return np.vander(variable, ORDER, increasing=True)
+
+
 def _polynomials(spans: Array, coefficients: Array, times: Array) -> Array:
     variable = (2 * times - spans.sum(axis=1)) / (spans[:, 1] - spans[:, 0])
-    return np.einsum("tp,tpc->tc", polyvander(variable, ORDER - 1), coefficients)
+    return np.einsum("tp,tpc->tc", _powers(variable), coefficients)
 
 
 def _require_no_step(model: Model, policy: Policy, place: int) -> None:
