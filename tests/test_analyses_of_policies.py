@@ -1,10 +1,14 @@
 """Each analysis takes decisions, events and delays rightly, or refuses them by name."""
 
+import json
+import sys
+
 import numpy as np
 import pytest
 from scipy.special import lambertw
 
 import epicontrol as ec
+from epicontrol._cli import main
 
 
 def sis(rate="beta * I / 20", **keys):
@@ -150,3 +154,16 @@ def test_equilibria_that_depend_on_the_history_are_refused():
     with pytest.raises(ec.ProblemError, match="delays .* depends on the history"):
         ec.equilibria(problem)
     assert ec.r0(problem) == pytest.approx(3)
+
+
+def test_the_analyze_command(capsys, monkeypatch, tmp_path):
+    def analyze(problem, *options):
+        problem.save(tmp_path / "problem.toml")
+        monkeypatch.setattr(sys, "argv", ["epicontrol", "analyze", str(tmp_path / "problem.toml"), "--json", *options])
+        with pytest.raises(SystemExit):
+            main()
+        return "".join(capsys.readouterr())
+
+    found = json.loads(analyze(sis(**DECIDED | {"rate": f"(1 - cut) * {DELAYED}"}), "--control", "cut=0.5"))
+    assert (found["r0"], [each["stable"] for each in found["equilibria"]]) == (pytest.approx(1.5), [False, True])
+    assert "cannot take [events]" in analyze(sis(events={"cure": {"at": 1, "set": {"I": 0}}}))

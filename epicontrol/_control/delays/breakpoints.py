@@ -8,7 +8,7 @@ import numpy as np
 
 from epicontrol._model.history import History
 from epicontrol._model.model import Model
-from epicontrol._model.pointwise import Array, Compiled, column
+from epicontrol._model.pointwise import Array, Compiled, column, used_by
 
 _GENERATIONS = 2  # each is smoother than the last, and refinement finds what is left of the third
 _MOST = 60  # times in one generation; a mesh with more jumps than that is fine enough without their images
@@ -33,7 +33,15 @@ def breakpoints(model: Model, history: History, gap: float) -> Array:
         new = _new(_sums(images if parents is None else parents, both_ways), found, gap)
         if len(new) <= _MOST:
             found, images = np.vstack([found, new]), np.vstack([images, new])
-    return found
+    return np.vstack([found, _new(_echoes(model), found, gap)])
+
+
+def _echoes(model: Model) -> Array:
+    """A constraint that ties a control to its own past hands the first jump on undiminished."""
+    is_tied = used_by(model.path_and_peaks, model.lagged) & np.isin([lag.source for lag in model.lags], model.controls)
+    delays = delay_rows(model)
+    delays = delays[is_tied & (delays[:, 0] * _MOST >= model.schedule.horizon)]
+    return np.multiply.outer(np.arange(1, _MOST + 1), delays).reshape(-1, delays.shape[1])
 
 
 def _sums(rows: Array, others: Array) -> Array:

@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from epicontrol._control.delays.breakpoints import breakpoints
-from epicontrol._control.delays.hamiltonian import DelayHamiltonian, unfolded
+from epicontrol._control.delays.hamiltonian import DelayHamiltonian
 from epicontrol._control.delays.mesh_solver import DelayMeshSolver
 from epicontrol._control.delays.switches import with_sharp_switches
 from epicontrol._control.delays.system import DelayKernels, DelaySystem
+from epicontrol._control.delays.unfolding import unfolded
 from epicontrol._control.preparation.guesses import Guess
 from epicontrol._control.refinement import arcs, refine
 from epicontrol._control.refinement.adaptive import AdaptiveSolver, Converged
@@ -60,7 +61,8 @@ class _Adaptive(AdaptiveSolver):
     def _converge_by_arcs(self, iterate: Iterate) -> Converged:
         """Switches are found by refining around them, as long as the switching function disputes a bound."""
         iterate = self._explore(iterate)
-        result = self._converge(self._solve_precisely(self._mesh_for_switches(iterate), iterate))
+        mesh = replace(self._mesh_for_switches(iterate), degree=self._settings.degree)
+        result = self._converge(self._solve_precisely(mesh, iterate))
         for _ in range(0 if self._chatters else _SWITCH_ROUNDS):
             iterate = result.iterate
             is_bang = (arcs.arc_types(_stepwise(iterate)) < Shape.HELD) & ~self._system.meets_a_limit(iterate)
@@ -78,8 +80,7 @@ class _Adaptive(AdaptiveSolver):
         mesh, of_arcs = iterate.mesh, arcs.mesh_of_arcs(self._system, iterate)
         lengths = [0.0, *(delay.length for delay in self._system.control_delays)]
         times = np.add.outer(of_arcs.edges[of_arcs.kinds == Edge.FREE], lengths).ravel()
-        free = np.where(self._system.meets_a_limit(iterate), Shape.FULL, Shape.QUADRATIC)
-        shapes = np.where(mesh.shapes == Shape.CONSTANT, free, mesh.shapes)
+        shapes = np.where(mesh.shapes == Shape.CONSTANT, Shape.QUADRATIC, mesh.shapes)
         mesh = replace(mesh, shapes=shapes, kinds=np.where(mesh.kinds == Edge.TRIAL, Edge.PLAIN, mesh.kinds))
         return mesh.with_switches(times[times < mesh.edges[-1]], Edge.PLAIN)
 
