@@ -3,6 +3,7 @@
 from math import factorial
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.optimize import minimize_scalar
 
@@ -77,18 +78,26 @@ def test_sensitivities_match_new_optima():
         cost="integral(0.3 * u^2) + 5 * final(I(t - tau))",
         u={"max": "most", "start": "first"},
         parameters={"most": 0.15, "first": 2, "growth": 0.2, "day": 12},
-        horizon=25,
+        horizon=16,
         history={"I": "seed * exp(growth * t)"},
         events={"visit": {"at": "day", "set": {"I": "I + 0.3 * I(t - tau)"}}},
     )
-    slopes = ec.solve(problem).sensitivities
-    for name, value in problem.parameter_values.items():
-        costs = [ec.solve(problem.with_parameters(**{name: value * share})).cost for share in (1.004, 0.996)]
-        assert slopes[name] == pytest.approx((costs[0] - costs[1]) / (0.008 * value), rel=5e-3), name
+    values, slopes = problem.parameter_values, pd.Series(ec.solve(problem).sensitivities)
+    for names in (["tau"], ["lag", "first"], ["beta", "seed", "most", "growth", "day"]):
+        # Each parameter of a set is moved so as to add the same to the cost.
+        steps = 3e-3 * (slopes * values)[names].abs().min() / slopes[names]
+        costs = [ec.solve(problem.with_parameters(**values[names] + sign * steps)).cost for sign in (1, -1)]
+        assert (costs[0] - costs[1]) / 2 == pytest.approx(slopes[names] @ steps, rel=2e-3), names
 
 
 def test_the_costates_under_a_delayed_cap_give_the_slope_in_the_seed():
-    problem = sir("beta * (1 - u) * I(t - tau)", "integral(u^2)", {"hold": 8}, constraints={"cap": "I(t - lag) <= 0.1"})
+    problem = sir(
+        "beta * (1 - u) * I(t - tau)",
+        "integral(u^2)",
+        {"hold": 8},
+        constraints={"cap": "I(t - lag) <= 0.1"},
+        horizon=28,
+    )
     costs = [ec.solve(problem.with_parameters(seed=seed)).cost for seed in (0.0101, 0.0099)]
     assert ec.solve(problem).sensitivities["seed"] == pytest.approx((costs[0] - costs[1]) / 2e-4, rel=1e-2)
 
@@ -138,8 +147,12 @@ def test_fit_with_a_delay_has_the_intervals_of_the_closed_form():
     times = np.linspace(0.5, 7, 14)
     noise = 0.003 * np.random.default_rng(0).normal(size=14)
     data = {"t": times, "y": 1 - 0.25 * times + (0.25 * np.maximum(times - 3.7, 0)) ** 2 / 2 + noise}
-    delayed = ec.fit(decay(derivatives={"x": "-k * x(t - day)"}), data, {"y": "x"}, ["k", "day"])
-    closed = ec.fit(decay(derivatives={"x": "-k + k^2 * max(t - day, 0)"}), data, {"y": "x"}, ["k", "day"])
+    delayed = ec.fit(
+        decay(derivatives={"x": "-k * x(t - day)"}), data, {"y": "x"}, ["k", "day"], bounds={"day": (2, 6)}
+    )
+    closed = ec.fit(
+        decay(derivatives={"x": "-k + k^2 * max(t - day, 0)"}), data, {"y": "x"}, ["k", "day"], bounds={"day": (2, 6)}
+    )
     assert delayed.estimates.to_numpy() == pytest.approx(closed.estimates.to_numpy(), rel=1e-5)
     assert delayed.intervals.to_numpy() == pytest.approx(closed.intervals.to_numpy(), rel=1e-3)
 

@@ -55,14 +55,14 @@ class Past:
             return _Source(lambda at: values[(np.searchsorted(times, at, "right") - 1).clip(0)], series.times, delay)
         if name in model.equations.states:
             place = model.states.index(name)
-            values = self._after_history(name, model.x0[place], lambda at: self._state_at(self._kept.index(place), at))
-            return _Source(values, self._edges, delay, True)
+            course = self._after_history(name, model.x0[place], lambda at: self._state_at(self._kept.index(place), at))
+            return _Source(course, self._edges, delay, True)
         place = model.controls.index(name)
         if np.isnan(delay):
             _require_no_step(model, policy, place)
             return _Source(lambda at: policy.slopes(at, policy.piece_at(at))[:, place], policy.edges.tolist(), 0.0)
-        values = self._after_history(name, model.off[place], lambda at: policy.at(at)[:, place])
-        return _Source(values, policy.edges.tolist(), delay, not policy.coefficients[:, 1:, place].any())
+        course = self._after_history(name, model.off[place], lambda at: policy.at(at)[:, place])
+        return _Source(course, policy.edges.tolist(), delay, not policy.coefficients[:, 1:, place].any())
 
     def _after_history(self, name: str, default: float, later: Callable[[Array], Array]) -> Callable[[Array], Array]:
         history, parameters = self._model.equations.history.get(name), self._model.equations.values

@@ -65,7 +65,8 @@ def _lagrangian(model: Model, run: Run, multipliers: Multipliers, place: int, kn
         other = Run(Integrator(moved), _carried_over(run, moved, [_with_window(old, new, *pair) for pair in pairs]))
     except ProblemError:
         return np.nan
-    if not np.array_equal(*([firing.flags for firing in each.events.fired] for each in (run, other))):
+    before, after = ([firing.flags.tolist() for firing in each.events.fired] for each in (run, other))
+    if before != after:
         return np.nan
     old, new = _with_pairs(
         old, new, *(np.array([firing.time for firing in each.events.fired]) for each in (run, other))

@@ -17,7 +17,9 @@ _BRIEF = 5e-3  # of the horizon: a longer passage from one bound to the other is
 def with_sharp_switches(iterate: Iterate, is_linear: Array) -> Policy | None:
     """The policy with one jump, of the same area, for each brief passage between the bounds. None if it has none."""
     mesh, policy = iterate.mesh, iterate.policy()
-    passages = [(control, *each) for control in np.flatnonzero(is_linear) for each in _passages(iterate, control)]
+    passages = [
+        (control, *each) for control in np.flatnonzero(is_linear).tolist() for each in _passages(iterate, control)
+    ]
     if not passages:
         return None
     edges = merged(np.append(mesh.edges, [switch for *_, switch, _ in passages]), policy.end)
