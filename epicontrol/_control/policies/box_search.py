@@ -21,6 +21,7 @@ _ROUNDS = 40  # of descending again from a better step
 _PAIRS_UP_TO = 4  # decisions; with more, steps are along the axes only
 _CORNERS_UP_TO = 3
 _SAME_POINT = 0.02  # of the ranges: two descents that end this close have found one optimum
+_ARRIVED = 2e-3  # a descent that comes this close to the end of another is not carried on
 _SIMPLEX_CALLS = 150  # for each decision
 _FEASIBLE = 0.1  # of the tolerance: the excess that a point may keep
 _HOPELESS = 0.5  # of the cost: a valley whose best sample is worse than an optimum by more is not descended
@@ -78,7 +79,7 @@ class BoxSearch:
             for point, score in self._valleys(firsts, starts):
                 if not found or starts > 1 or not self._is_hopeless(score, found[0]):
                     self._settings.report(f"descending from a policy that costs {abs(score.objective):.6g}")
-                    found = self._distinct([*found, self._descended(point)])
+                    found = self._distinct([*found, self._descended(point, found)])
         except OutOfTime:
             if not found or not self.is_feasible(found[0].score):
                 raise
@@ -122,13 +123,18 @@ class BoxSearch:
         corners = list(itertools.product((0, 1), repeat=self._size)) if self._size <= _CORNERS_UP_TO else []
         return np.unique(np.vstack([*firsts, *corners, even]), axis=0)
 
-    def _descended(self, point: Array) -> Found:
+    def _descended(self, point: Array, known: list[Found]) -> Found:
+        def is_known(reached: Array) -> bool:
+            return any(np.abs(reached - other.point).max() < _ARRIVED for other in known)
+
         best = Found(point, self._landscape.score(point), 0.0)
         if not self._size or best.score == BROKEN:
             return best
         for round_ in range(_ROUNDS):
             with suppress(Undefined):
-                best = self._better(best, self.program(best.point).solved())
+                best = self._better(best, self.program(best.point).solved(is_known))
+            if is_known(best.point) and self._rank(best.score) >= self._rank(known[0].score):
+                break
             if round_ and self._landscape.effort.uses_simplex:  # the slopes have misled once, so there is a corner
                 best = self._better(best, self._by_simplex(best))
             if not self.is_feasible(best.score):

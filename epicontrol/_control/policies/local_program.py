@@ -10,6 +10,7 @@ from epicontrol._model.pointwise import Array
 
 _STRETCH = 10  # of the variables, so that SLSQP's first step stays within its valley
 _ITERATIONS = 40
+_STILL = 3  # iterations, which end the descent if they move by less than the step of a derivative
 _ACCURACY = 0.02  # of the tolerance
 _UNDEFINED = 1e3  # stands for the cost and the rows where there is no run, so that the step is shortened
 _ACTIVE = 30  # times the tolerance: a row or a bound with less room may have a multiplier
@@ -54,10 +55,12 @@ class LocalProgram:
         return np.append(rows.objective / self._cost_size, rows.excess)
 
     def _slopes(self, x: Array) -> Array:
-        """[objective or row, variable]. Central, except beside a bound or a point without a run."""
-        columns = []
+        """[objective or row, variable]. Central only if the step is so long that its square counts."""
+        columns, is_central = [], self._difference**2 > _ACCURACY * self._tolerance
         for step in self._difference * np.eye(len(x)):
-            ends = [self._defined(np.clip(x + sign * step, self._lower, self._upper), x) for sign in (1, -1)]
+            ends = [self._defined(np.clip(x + step, self._lower, self._upper), x), x]
+            if is_central or (ends[0] == x).all():
+                ends[1] = self._defined(np.clip(x - step, self._lower, self._upper), x)
             columns.append((self._values(ends[0]) - self._values(ends[1])) / ((ends[0] - ends[1]).sum() or 1))
         return np.column_stack(columns)
 
@@ -74,8 +77,16 @@ class LocalProgram:
         except Undefined:
             return np.full(1 + len(self._equal), _UNDEFINED)
 
-    def solved(self) -> Array:
-        """Where SLSQP ends, whether or not it has converged."""
+    def solved(self, is_known: Callable[[Array], bool]) -> Array:
+        """Where SLSQP ends, whether or not it has converged. It stops early on its way to a known optimum."""
+        visited = [self._start]
+
+        def watch(stretched: Array) -> None:
+            visited.append(stretched / _STRETCH)
+            # Its own test can wait for ever on the rounding of the rows.
+            is_still = len(visited) > _STILL and np.ptp(visited[-_STILL:], axis=0).max() < self._difference
+            if is_still or is_known(visited[-1][: self._size]):
+                raise StopIteration
 
         def constraint(kind: str, chosen: Array) -> dict[str, object]:
             return {
@@ -89,6 +100,7 @@ class LocalProgram:
             _STRETCH * self._start,
             jac=lambda x: self._slopes(x / _STRETCH)[0] / _STRETCH,
             method="SLSQP",
+            callback=watch,
             bounds=_STRETCH * np.column_stack([self._lower, self._upper]),
             constraints=[constraint(*pair) for pair in (("eq", self._equal), ("ineq", ~self._equal)) if pair[1].any()],
             options={"ftol": _ACCURACY * self._tolerance, "maxiter": _ITERATIONS},
