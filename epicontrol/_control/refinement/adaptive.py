@@ -33,7 +33,7 @@ _CHATTERS = (
 )
 
 
-class _Converged(NamedTuple):
+class Converged(NamedTuple):
     iterate: Iterate
     errors: Estimate
     optimum: Optimum
@@ -48,22 +48,26 @@ class AdaptiveSolver:
     def optimum_from(self, iterate: Iterate) -> Optimum:
         """From a coarse solution to a verified one."""
         if iterate.mesh.is_seeking_arcs:
-            return self._converge_by_arcs(iterate).optimum
+            optimum = self._converge_by_arcs(iterate).optimum
+            return optimum._replace(notes=(_CHATTERS,)) if self._chatters else optimum
         if is_raised := iterate.mesh.degree < self._settings.degree:
-            errors = estimate(self._hamiltonian, iterate)
+            errors = self.estimate(iterate)
             mesh = refine.at_full_degree(iterate, errors, self._settings.degree, self._tolerance)
             iterate = self._solve_precisely(mesh, iterate, errors.total)
         return self._converge(iterate, is_raised).optimum
 
-    def _converge(self, iterate: Iterate, is_precise: bool = True) -> _Converged:
+    def estimate(self, iterate: Iterate) -> Estimate:
+        return estimate(self._hamiltonian, iterate)
+
+    def _converge(self, iterate: Iterate, is_precise: bool = True) -> Converged:
         """Refine until the estimated errors are small and an independent simulation confirms it."""
         refiner, failed = refine.Refiner(self._tolerance, not self._chatters), list[Check]()
         for _ in range(_ROUNDS):
-            errors = estimate(self._hamiltonian, iterate)
+            errors = self.estimate(iterate)
             if is_precise and refiner.is_satisfied(iterate, errors):
                 check, optimum = self._verifier.verify(candidate_of(self._system, iterate, float(errors.gap.sum())))
                 if optimum:
-                    return _Converged(iterate, errors, optimum)
+                    return Converged(iterate, errors, optimum)
                 failed.append(check)
                 if len(failed) > _PATIENCE and not worst_error(check) < _PROGRESS * worst_error(failed[-1 - _PATIENCE]):
                     break
@@ -88,7 +92,7 @@ class AdaptiveSolver:
             mesh = iterate.mesh.without(collapsed)
         return iterate
 
-    def _converge_by_arcs(self, iterate: Iterate) -> _Converged:
+    def _converge_by_arcs(self, iterate: Iterate) -> Converged:
         """Find the arcs, optimise their switching times, and look again if the switching function disputes them."""
         system, tolerance, best = self._system, self._tolerance, None
         for _ in range(_ARC_ROUNDS):
@@ -104,7 +108,7 @@ class AdaptiveSolver:
                 gain = best.optimum.run.objective - result.optimum.run.objective if best else np.inf
                 best, iterate = result if gain > 0 or best is None else best, result.iterate
                 if self._chatters:
-                    return best._replace(optimum=best.optimum._replace(notes=(_CHATTERS,)))
+                    return best
                 disputed = refine.bang_gap(iterate, result.errors)
                 if disputed.sum() <= tolerance or abs(gain) <= tolerance * iterate.cost_size:
                     return best
@@ -113,7 +117,7 @@ class AdaptiveSolver:
             iterate = self._solver.solve(mesh, iterate, _EXPLORING)
         return self._converge_without_arcs(iterate, best)
 
-    def _converge_without_arcs(self, iterate: Iterate, best: _Converged | None) -> _Converged:
+    def _converge_without_arcs(self, iterate: Iterate, best: Converged | None) -> Converged:
         """Resolve the switches by refinement alone. Disputed arcs are kept if this does no better."""
         free = np.where(iterate.mesh.shapes == Shape.CONSTANT, Shape.QUADRATIC, iterate.mesh.shapes)
         result = self._converge(self._solve_precisely(replace(iterate.mesh, shapes=free), iterate))
@@ -123,7 +127,7 @@ class AdaptiveSolver:
     def _explore(self, iterate: Iterate) -> Iterate:
         """Refine a stepwise solution around its switches, and wherever it is still crude."""
         for round_ in range(_EXPLORING_ROUNDS):
-            mesh = refine.around_switches(self._system, iterate, estimate(self._hamiltonian, iterate), round_)
+            mesh = refine.around_switches(self._system, iterate, self.estimate(iterate), round_)
             if round_ and len(mesh) == len(iterate.mesh):
                 break
             before, iterate = iterate, self._solver.solve(mesh, iterate, _EXPLORING)

@@ -28,7 +28,7 @@ class Stepwise:
 
     def __init__(self, equations: Equations, scan: Scan, settings: Settings) -> None:
         self._equations, self._scan, self._settings = equations, scan, settings
-        self._results: list[Optimum | None] = []
+        self._results: list[Optimum | None] = [None] if scan.model.lags else []  # its collocation takes no delays
 
     def optimum(self, guess: Run) -> Optimum | None:
         if not self._results:

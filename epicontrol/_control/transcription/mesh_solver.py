@@ -22,6 +22,8 @@ _MOST_COUPLINGS = 5_000_000  # entries of the program's Jacobian; its factors th
 class MeshSolver:
     """`use_bernstein` holds active path constraints between the nodes too. `radius` is that of a trust region."""
 
+    _transcription = Transcription
+
     def __init__(self, kernels: Kernels, settings: Settings, use_bernstein: bool, radius: float = math.inf) -> None:
         self.system, self.settings = kernels.system, settings
         self.kernels, self._use_bernstein, self._radius = kernels, use_bernstein, radius
@@ -33,7 +35,7 @@ class MeshSolver:
         self.settings.report(f"solving on {len(mesh)} intervals")
         if mesh is not guess.mesh:
             guess = guess.resampled(mesh)
-        transcription = Transcription(self.kernels, guess, self._use_bernstein, self._radius)
+        transcription = self._transcription(self.kernels, guess, self._use_bernstein, self._radius)
         has_slacks = bool(slack_rows(self.system.model))
         try:
             answer = run_ipopt(
