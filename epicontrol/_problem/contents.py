@@ -51,7 +51,7 @@ class Contents:
         for name in names:
             if plain(name) not in known:
                 raise unknown("control", name, known)
-        tables = {"controls": {}} | copy.deepcopy(
+        tables: dict[str, Any] = {"controls": {}} | copy.deepcopy(
             {key: self.data[key] for key in ("controls", "decisions") if key in self.data}
         )
         for key, entry in (item for table in tables.values() for item in table.items()):

@@ -19,7 +19,7 @@ def with_times(
         node = node._replace(args=tuple(map(rewritten, node.args)))
         if node.op == "change" and not (node.args[0].op == "name" and node.args[0].value[0] in controls):
             raise ProblemError("change() takes the name of a control")
-        return _timed(*node.args, parameters, initial) if node.op == "call" else node
+        return _timed(node.args[0], node.args[1], parameters, initial) if node.op == "call" else node
 
     return rewritten(node) if any(part.op in ("call", "change") for part in walk(node)) else node
 

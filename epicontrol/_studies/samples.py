@@ -120,7 +120,7 @@ class Spread(Tabulated):
 
     def __init__(self, problem: Problem, samples: pd.DataFrame, controls: Any) -> None:
         self.problem = problem
-        rows, courses = [], []
+        rows, courses = [], list[Array]()
         for (number, values), own in zip(samples.iterrows(), sampled(problem, samples)):
             with located(f"sample {number}"):
                 run = _simulated(own, controls)
