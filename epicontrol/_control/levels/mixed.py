@@ -13,7 +13,7 @@ from epicontrol._control.levels.ladders import Ladders
 from epicontrol._control.levels.optimum import described
 from epicontrol._control.levels.pinned import curves_for, on_levels_alone, pinned, priced, unpinned
 from epicontrol._control.levels.runs import Runs
-from epicontrol._control.levels.sequences import SequenceSearch, roundings
+from epicontrol._control.levels.sequences import SequenceSearch, enumerated, roundings
 from epicontrol._control.preparation.scan import Scan
 from epicontrol._control.settings import Settings
 from epicontrol._control.verification.check import Optimum
@@ -54,7 +54,7 @@ class MixedSearch:
     def search(self, relaxed: Optimum | None, given: Policy | None) -> None:
         if (count := self._ladders.counts[-1]) <= _MOST_ENUMERATED:
             self._try(self._ladders.every_sequence())
-            self.conditions = f"all {count:.0f} sequences of levels were enumerated"
+            self.conditions = enumerated(count)
             return
         if given is not None:
             self._try(roundings(self._ladders, given)[:1])

@@ -21,7 +21,7 @@ _ENUMERATION_WORK, _BEAM_WORK, _PAIRS_WORK, _MOST_WORK = 2e9, 4e8, 4e8, 1e10
 _STAGE_WORK = 500  # of keeping one run's books for a stage
 _MOST_ENUMERATED, _MOST_PAIRS = 300_000, 30_000  # for the sake of memory
 _WIDTHS = 30, 3000  # of the beam
-_MOST_BRANCHES = 27  # from one run; beyond that, the beam takes the controls one at a time
+_MOST_BRANCHES = 27  # from one run; beyond that, the beam takes the controls in pairs or singly
 _MOST_PASSES = 4
 _PROBES = 12  # random sequences that show how the model behaves
 _BIASES = np.linspace(-1, 1, 41) ** 3  # of a control's range, added before rounding: a cap needs more than the mean
@@ -29,6 +29,7 @@ _ROUGH_ERROR = 1e-4  # relative, of a rough run's limits and cost
 _FINE, _FINEST = 1e-3, 1e-13  # the tolerance of the runs that confirm, as a share of the user's and at least
 _FEASIBLE, _GAIN = 0.5, 1e-2  # of the tolerance: the violation that is let pass, and the least gain that counts
 _CONFIRMED = 8  # runs at a time
+_NO_BETTER = "no change of {}, nor shift of a switch by a period or two, is allowed, feasible and better"
 
 
 class Found(NamedTuple):
@@ -36,6 +37,10 @@ class Found(NamedTuple):
     objective: float
     violation: float  # 0 if it is feasible
     rough: tuple[float, float]  # its violation and objective in a rough run
+
+
+def enumerated(count: float) -> str:
+    return f"all {count:,.0f} sequences of levels were enumerated" if count > 1 else "only one sequence of levels is allowed"
 
 
 def roundings(ladders: Ladders, policy: Policy) -> Array:
@@ -60,7 +65,7 @@ class SequenceSearch:
     def __init__(self, runs: Runs, settings: Settings, effort: float = 1.0) -> None:
         self.runs, self._ladders, self._settings, self._effort = runs, runs.ladders, settings, effort
         self._rtol = max(_FINE * settings.tolerance, _FINEST)
-        self._probes = _probes(self._ladders)
+        self._probes, self._rng = _probes(self._ladders), np.random.default_rng(0)
         stages = len(self._ladders.stages)
         self._run_work = runs.choose_method(self._ladders.by_stage(self._probes)) + _STAGE_WORK * stages
         self.best = Found(self._probes[0], np.inf, np.inf, (np.inf, np.inf))
@@ -77,24 +82,27 @@ class SequenceSearch:
         if counts[-1] <= _MOST_ENUMERATED and counts.mean() * self._run_work <= self._effort * _ENUMERATION_WORK:
             self._settings.report(f"trying all {counts[-1]:,.0f} sequences of levels")
             self.offer(self._ladders.every_sequence())
-            self.conditions, self.is_exhaustive = f"all {counts[-1]:,.0f} sequences of levels were enumerated", True
+            self.conditions, self.is_exhaustive = enumerated(counts[-1]), True
             return
         self._last_work = first_work + self._effort * _MOST_WORK
         beam = Beam(self.runs, self.runs.trace(self._ladders.by_stage(self._probes)), self.cost_size)
         if relaxed is not None:
             self.offer(roundings(self._ladders, relaxed))
             self._beam_from(beam, relaxed)
-        for _ in range(_MOST_PASSES):
-            self._descend()
-            if self.runs.work > self._last_work or not self._beam_gains(beam):
-                return
         self._descend()
+        for _ in range(_MOST_PASSES):
+            if self.runs.work > self._last_work:
+                return
+            if self._beam_gains(beam):
+                self._descend()
+            elif _branches(list(self._ladders)) <= _MOST_BRANCHES:  # another pass would be the same
+                return
 
     def _beam_from(self, beam: Beam, relaxed: Policy) -> None:
         """The controls whose turn has not yet come keep their relaxed values, so that the first takes only its share."""
         ladders, sequences = self._ladders, self.best.sequence[None]
         values = relaxed.at(midpoints(ladders.edges))[:, ladders.places]
-        for free in self._blocks:
+        for free in self._blocks():
             if not len(sequences := self._beam(beam, sequences[0], values, free)):
                 return
             is_free = [ladder in free for ladder in ladders]
@@ -104,19 +112,23 @@ class SequenceSearch:
 
     def _beam_gains(self, beam: Beam) -> bool:
         before = self.best
-        for free in self._blocks:
+        for free in self._blocks():
             sequence = self.best.sequence
             self.offer(self._beam(beam, sequence, self._ladders.by_stage(sequence[None])[:, 0], free))
         self._report("a beam search")
         return self.best is not before
 
-    @property
     def _blocks(self) -> list[list[Ladder]]:
+        """All the controls, or else other pairs each time: one alone cannot hand a share of a limit to another."""
         ladders = list(self._ladders)
-        return [ladders] if _branches(ladders) <= _MOST_BRANCHES else [[ladder] for ladder in ladders]
+        if _branches(ladders) <= _MOST_BRANCHES:
+            return [ladders]
+        size, order = 1 + (max(len(each.levels) for each in ladders) ** 2 <= _MOST_BRANCHES), self._rng.permutation(len(ladders))
+        return [[ladders[place] for place in order[first : first + size]] for first in range(0, len(order), size)]
 
     def _beam(self, beam: Beam, sequence: Array, values: Array, free: list[Ladder]) -> Array:
-        width = self._effort * _BEAM_WORK / (len(self._blocks) * self._run_work * _branches(free))
+        share = len(free) / len(self._ladders.places)
+        width = share * self._effort * _BEAM_WORK / (self._run_work * _branches(free))
         highest = np.inf if self.best.violation else self.best.objective + _ROUGH_ERROR * self.cost_size
         limits = Limits(_ROUGH_ERROR, self.best.violation + _ROUGH_ERROR, highest)
         return beam.sequences(sequence, values, free, int(np.clip(width, *_WIDTHS)), limits)[: _WIDTHS[0]]
@@ -196,7 +208,6 @@ class SequenceSearch:
         self._settings.report(f"levels, after {step}: {state}")
 
 
-_NO_BETTER = "no change of {}, nor shift of a switch by a period or two, is allowed, feasible and better"
 
 
 def _branches(ladders: list[Ladder]) -> float:
