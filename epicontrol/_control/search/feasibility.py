@@ -35,6 +35,8 @@ class _Extreme(NamedTuple):
 
 def require_feasible_start(scan: Scan) -> None:
     """No control can mend a constraint on states that the initial state breaks."""
+    if scan.model.schedule.firings(scan.runs[0].edges)[0].any():  # unless an event sets that state
+        return
     path, start = scan.model.path, scan.runs[0].sampled
     excess = np.where(path.equal, np.abs(start.excess[0]), start.excess[0]) / scan.scales.constraints.path
     for entry in np.flatnonzero((excess > FEASIBLE) & ~involves(path.excess, scan.model.u)):
@@ -54,7 +56,9 @@ def feasible_run(scan: Scan, settings: Settings) -> Run | None:
     }
     order = sorted(ranks, key=ranks.__getitem__)
     for count, name in enumerate(order):
-        if constraints[name].role in (Role.SLACK, Role.LIMIT) or any(_meets(scan, run, order[: count + 1]) for run in runs):
+        if constraints[name].role in (Role.SLACK, Role.LIMIT) or any(
+            _meets(scan, run, order[: count + 1]) for run in runs
+        ):
             continue
         settings.report(f"seeking a policy that meets {constraints[name].text}")
         for upward in {"<=": [False], ">=": [True], "==": [False, True]}[constraints[name].relation]:

@@ -47,6 +47,8 @@ def suits_shooting(model: Model, settings: Settings) -> bool:
         return False
     if schedule.earliest_end < schedule.horizon or model.binds_at_instants.any():
         return False
+    if model.impulses or model.lags or np.isfinite(schedule.final_times).any():
+        return False
     rows, columns = ca.jacobian_sparsity(model.rate[kept], model.x[kept]).get_triplet()
     _, blocks = connected_components(csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(kept),) * 2))
     coupled, is_held = np.bincount(blocks).max(), all(window.hold for window in schedule.windows)
@@ -123,7 +125,7 @@ class CoarseShooting:
             halving.judge(iterate, cost_size, worst := excess.max(initial=0))
             # The first iterate is the optimum of the long steps, with no correction.
             is_ready = round_ and worst <= tolerance / 2 and halving.gain <= tolerance and smoothing <= _SHARP
-            if is_ready and (optimum := verifier.verify(self._candidate(iterate, fine, halving.gain))[1]):
+            if is_ready and (optimum := self._checked(verifier, iterate, fine, halving.gain)):
                 return optimum
             grid = refine.with_points_at_maxima(
                 iterate.grid, times, excess, max(tolerance / 2, _LATER * min(worst, halving.gain))
@@ -132,6 +134,13 @@ class CoarseShooting:
             smoothing = smoothing / _SHARPENING if smoothing > _SHARP else smoothing
             iterate = method.solve(self._with_working_set(refine.on_grid(iterate, grid)), smoothing)
         raise NotConverged("refining the grid of shooting does not converge")
+
+    def _checked(self, verifier: Verifier, iterate: Iterate, fine: Shot, gain: float) -> Optimum | None:
+        """With the controls exactly on their bounds, unless that breaks a constraint."""
+        assert iterate.on_bounds is not None
+        exact = iterate._replace(variables=iterate.on_bounds)
+        optimum = verifier.verify(self._candidate(exact, Shot(self._outputs, fine.grid, exact.variables), gain))[1]
+        return optimum or verifier.verify(self._candidate(iterate, fine, gain))[1]
 
     def _with_working_set(self, iterate: Iterate) -> Iterate:
         shot = Shot(self._outputs, iterate.grid, iterate.variables)

@@ -22,14 +22,14 @@ _SAME_TIME = 1e-11  # relative: an edge this close to a lone instant is on it
 class Transcription:
     """Every row is divided by its size, so a multiplier in the user's units is the row's times `unit / size`."""
 
-    def __init__(self, kernels: Kernels, guess: Iterate, use_bernstein: bool) -> None:
+    def __init__(self, kernels: Kernels, guess: Iterate, use_bernstein: bool, radius: float = np.inf) -> None:
         self.kernels, self.guess, self.mesh = kernels, guess, guess.mesh
         self.system, self.model = kernels.system, kernels.system.model
         self.program = Program()
         self.unit = guess.cost_size / _OBJECTIVE
         self.known = guess.multipliers or self._no_multipliers()
         self.firings = self.model.schedule.firings(self.mesh.edges)[:-1]
-        self._declare_variables()
+        self._declare_variables(radius)
         self._prepare_points()
         dynamics = self._block(self.at_point.dynamics, np.s_[:, 1:])
         rates, integrands = np.split(dynamics, [len(self.system.kept)], axis=-1)
@@ -38,11 +38,12 @@ class Transcription:
         self._add_path_constraints(use_bernstein)
         self._add_lone_instants()
         self._keep_knots_in_order()
+        self._keep_corners()
         self._add_outcome(integrands, self._finals())
 
-    def _declare_variables(self) -> None:
+    def _declare_variables(self, radius: float) -> None:
         program, guess, explicit = self.program, self.guess, self.kernels.outer.is_explicit
-        self.states, self.before = declare_states(program, self.system, guess, self.firings.any(axis=1))
+        self.states, self.before = declare_states(program, self.system, guess, self.firings.any(axis=1), radius)
         self.controls = declare_controls(program, self.model, guess)
         self.timing = declare_timing(program, self.model.schedule, guess.mesh)
         self.total_sizes = guess.scales.of_totals(guess.totals)
@@ -63,7 +64,7 @@ class Transcription:
     def _prepare_points(self) -> None:
         """The variable and the constant inputs of the kernels at every [interval, point]."""
         mesh, shape = self.mesh, self.guess.coordinates.shape[:2]
-        self.is_moving = bool((mesh.kinds == Edge.FREE).any())
+        self.is_moving = bool((mesh.kinds >= Edge.FREE).any())
         self.at_point = self.kernels.on_moving_mesh if self.is_moving else self.kernels.on_fixed_mesh
         self.inputs = side_by_side([self.states, self.controls, *[self.timing] * self.is_moving])
         timing = [] if self.is_moving else [mesh.times(mesh.rule.points)[..., None], mesh.lengths[:, None, None]]
@@ -94,23 +95,29 @@ class Transcription:
         self.program.add(rows, self.program.block(self.at_point.after_events, inputs, constants), 1.0)
         self.program.add(rows, self.states.places[chosen, 0, :, 0], -1.0)
 
-    def _final_points(self) -> tuple[Array, Array]:
-        """For each final, the interval and the point: the end, or the start of the interval at its own time."""
-        mesh = self.mesh
-        edges = np.searchsorted(mesh.middles, self.model.schedule.final_times)
-        return np.minimum(edges, len(mesh) - 1), np.where(edges < len(mesh), 0, mesh.degree)
-
     def _finals(self) -> Array:
-        points, own = np.unique(np.column_stack(self._final_points()), axis=0, return_inverse=True)
+        points, own = np.unique(
+            np.column_stack(self.mesh.points_at(self.model.schedule.final_times)), axis=0, return_inverse=True
+        )
         return self._block(self.at_point.finals, tuple(points.T))[own.ravel(), np.arange(own.size)] if own.size else own
 
     def _keep_knots_in_order(self) -> None:
         mesh = self.mesh
-        free = mesh.kinds[mesh.knots] == Edge.FREE
+        free = mesh.kinds[mesh.knots] >= Edge.FREE
         first = mesh.knots[:-1][free[:-1] | free[1:]]
         rows, length = self.program.rows(np.zeros(len(first)), equal=False), self.timing.select((first, 0, 1))
         self.program.add(rows[:, None], length.places, -length.weights / mesh.lengths[first, None])
         self.program.add(rows, self.one, SHORTEST_ARC)
+
+    def _keep_corners(self) -> None:
+        """At each of their edges, the states are on the corner that they are nearest to."""
+        mesh, guess = self.mesh, self.guess
+        if not (edges := np.flatnonzero(mesh.kinds == Edge.CORNER)).size:
+            return
+        inputs = mesh.edges[edges, None], guess.coordinates[edges, 0], 0.0, guess.constants()[edges]
+        nearest = np.abs(self.kernels.corners(*inputs)[0]).argmin(axis=1)
+        distances = self._block(self.at_point.corners, (edges, 0))[np.arange(len(edges)), nearest]
+        self.program.add(self.program.rows(np.zeros(len(edges)), equal=True), distances, 1.0)
 
     def _add_path_constraints(self, use_bernstein: bool) -> None:
         """Path constraints hold, and each peak is above its argument."""
@@ -202,7 +209,7 @@ class Transcription:
             for part in (mesh.times(mesh.rule.nodes), iterate.coordinates[:, 1:], iterate.controls)
         ]
         integrands = self.kernels.summands(*nodes, np.repeat(iterate.constants(), mesh.degree, axis=0))[0]
-        where = self._final_points()
+        where = self.mesh.points_at(self.model.schedule.final_times)
         inputs = mesh.times(mesh.rule.points)[where][:, None], iterate.coordinates[where], controls[where]
         finals = np.diag(self.kernels.summands(*inputs, iterate.constants()[where[0]])[1]) if where[0].size else []
         integrals = np.outer(mesh.lengths, mesh.rule.weights).ravel() @ integrands
