@@ -27,6 +27,7 @@ from epicontrol._problem.rewriting import decided, decision_values, periodic_sta
 from epicontrol._simulation import record
 from epicontrol._simulation.given import by_control, given_decisions, policy_from
 from epicontrol._simulation.integrator import Integrator
+from epicontrol._simulation.levels import broken_rules
 from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.replay import NamedPolicy, bound_violations, replayed
 from epicontrol._simulation.run import Run
@@ -386,7 +387,7 @@ def simulate(problem: Problem, controls: Any = None, *, final_time: float | None
     -----
     EpicontrolWarning
         If a control that is left off has its highest price at its ``min``, and so probably needs ``off``; or if a
-        control changes faster than its ``rise`` or ``fall`` allow.
+        control changes faster than its ``rise`` or ``fall`` allow, or breaks ``levels``, ``dwell`` or ``max_changes``.
 
     Examples
     --------
@@ -405,7 +406,7 @@ def simulate(problem: Problem, controls: Any = None, *, final_time: float | None
     if not isinstance(controls, Trajectory):
         for message in misplaced_offs(model, by_control(model, {} if controls is None else controls)):
             warnings.warn(message, EpicontrolWarning, stacklevel=2)
-    for message in broken_limits(model, policy_of(trajectory)):
+    for message in broken_limits(model, policy_of(trajectory)) + broken_rules(model, policy_of(trajectory)):
         warnings.warn(message, EpicontrolWarning, stacklevel=2)
     return trajectory
 
