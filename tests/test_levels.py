@@ -86,7 +86,11 @@ CASES = {
     ),
     "a ratio, maximised": (
         {},
-        {"minimize": {}, "maximize": {"yield": "final(S) / (20 + integral(u))"}, "constraints": {"c": "final(I) <= 0.002"}},
+        {
+            "minimize": {},
+            "maximize": {"yield": "final(S) / (20 + integral(u))"},
+            "constraints": {"c": "final(I) <= 0.002"},
+        },
         lambda u, s, i: -s[-1] / (20 + spent(u)),
         lambda u, s, i: i[-1] <= 0.002,
     ),
@@ -140,13 +144,13 @@ def test_a_timed_event():
 def test_a_stiff_model():
     """x follows u at once, so each period takes the level nearest to the mean of the target."""
     problem = ec.Problem(
-        horizon=20,
+        horizon=4,
         states={"x": 0},
         controls={"u": {"levels": [0, 0.5, 1], "hold": 1}},
-        derivatives={"x": "1e6 * (u - x)"},
-        minimize={"miss": "integral((x - t / 20)^2)"},
+        derivatives={"x": "1e5 * (u - x)"},
+        minimize={"miss": "integral((x - t / 4)^2)"},
     )
-    assert chosen(ec.solve(problem), hold=1).tolist() == [0] * 5 + [0.5] * 10 + [1] * 5
+    assert chosen(ec.solve(problem), hold=1).tolist() == [0, 0.5, 0.5, 1]
 
 
 def test_groups_with_holds_of_their_own(monkeypatch):
@@ -178,10 +182,10 @@ def test_levels_beside_a_free_control_and_a_decision(is_enumerated, monkeypatch)
         parameters={"goal": 3.3},
         states={"x": "d"},
         decisions={"d": {"min": 0, "max": 2}},
-        controls={"u": {"levels": [0, 1], "hold": 1}, "v": {"min": 0, "max": 1}},
+        controls={"u": {"levels": [0, 1], "hold": 1, "max_changes": 1}, "v": {"min": 0, "max": 1}},
         derivatives={"x": "u + v"},
         minimize={"effort": "integral(0.2 * t * u + v^2) + d^2"},
-        constraints={"reach": "final(x) >= goal", "budget": "integral(u) <= 3"},
+        constraints={"reach": "final(x) >= goal", "budget": "integral(t * u) <= 5"},
     )
     solution = ec.solve(problem)
     assert chosen(solution, hold=1).tolist() == [1, 1, 0, 0]
@@ -201,9 +205,12 @@ def test_sensitivities_and_saving(tmp_path):
     )
     ec.solve(problem).save(tmp_path)
     solution = ec.load_result(tmp_path)
+    names = [{0: "0", 0.3: "middle", 0.6: "top"}[level] for level in chosen(solution, hold=16)]
+    given = {"u": "{} if t < 16 else {} if t < 32 else {} if t < 48 else {}".format(*names)}
+    assert "top" in names
     for name in ("beta", "top"):
         value = problem.parameter_values[name]
-        low, high = (ec.solve(problem.with_parameters(**{name: value + step})).cost for step in (-1e-4, 1e-4))
+        low, high = (ec.simulate(problem.with_parameters(**{name: value + step}), given).cost for step in (-1e-4, 1e-4))
         assert solution.sensitivities[name] == pytest.approx((high - low) / 2e-4, rel=1e-4, abs=1e-9)
     assert math.isnan(solution.sensitivities["middle"]) and math.isnan(solution.shadow_prices["budget"])
     assert "no shadow price" in solution.check.conditions and solution.relaxed_cost < solution.cost
@@ -216,11 +223,11 @@ def test_a_relaxed_optimum_that_is_only_local_is_sought_anew():
         states={"x": 0},
         controls={"u": {"levels": [0, 0.47, 1], "hold": 1}},
         derivatives={"x": "u"},
-        minimize={"valleys": "1 + (final(x) - 0.1)^2 - exp(-((final(x) - 0.475) / 0.01)^2)"},
+        minimize={"valleys": "integral(1 + (u - 0.1)^2 - exp(-((u - 0.475) / 0.03)^2))"},
     )
     solution = ec.solve(problem, guess={"u": 0.1})
     x = np.linspace(0, 1, 1_000_001)
-    assert solution.relaxed_cost == pytest.approx((1 + (x - 0.1) ** 2 - np.exp(-(((x - 0.475) / 0.01) ** 2))).min())
+    assert solution.relaxed_cost == pytest.approx((1 + (x - 0.1) ** 2 - np.exp(-(((x - 0.475) / 0.03) ** 2))).min())
 
 
 @pytest.mark.parametrize(

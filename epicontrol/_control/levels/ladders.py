@@ -111,7 +111,7 @@ class Ladders:
                 self.slots += self._ladders[-1].periods
         if self.slots * sum(ladder.periods * (len(ladder.levels) - 1) for ladder in self) > _MOST_ENTRIES:
             raise ProblemError(
-                f"controls: {self.slots:,} periods with `levels` are too many to search; lengthen `hold`, or give fewer levels"
+                f"controls: {self.slots:,} periods with `levels` are too many to search; lengthen `hold`"
             )
         self.places = [ladder.place for ladder in self]
         self.edges = merged(np.concatenate([ladder.edges for ladder in self]), model.schedule.horizon)

@@ -1,5 +1,6 @@
 """Many sequences of levels, simulated together stage by stage. Any other controls follow given curves."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
@@ -8,6 +9,7 @@ import numpy as np
 from epicontrol._control.interrupts import raise_if_interrupted
 from epicontrol._control.levels.ladders import Ladders
 from epicontrol._control.levels.steps import Step, dormand_prince, rosenbrock
+from epicontrol._control.preparation.coordinates import chains_of_transmission
 from epicontrol._control.preparation.scales import Scales
 from epicontrol._model.pointwise import Array, Compiled, column
 from epicontrol._model.schedule import midpoints
@@ -86,10 +88,13 @@ class Runs:
         model = self.model
         return ca.substitute([expression], [model.u, model.x], [self._u, model.x_present])[0]
 
-    @property
+    @cached_property
     def is_deep(self) -> Array:
-        """The states whose relative size matters however small they are."""
-        return self.model.infected if self.model.infected.any() else self.scales.positive
+        """The states whose relative size matters however small they are, since they can grow back."""
+        found, everything = self.model.infected.copy(), np.arange(len(self.model.states))
+        for chain in chains_of_transmission(self.scales, everything):
+            found[chain.members] = True
+        return found
 
     def _compiled(self, is_stiff: bool) -> Step:
         scales, model = self.scales, self.model

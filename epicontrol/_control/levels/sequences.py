@@ -23,7 +23,7 @@ _MOST_ENUMERATED, _MOST_PAIRS = 300_000, 30_000  # for the sake of memory
 _WIDTHS = 30, 3000  # of the beam
 _MOST_BRANCHES = 27  # from one run; beyond that, the beam takes the controls in pairs or singly
 _MOST_PASSES = 4
-_PROBES = 12  # random sequences that show how the model behaves
+_PROBES = 12  # random sequences, of short stays to long, that show how the model behaves
 _BIASES = np.linspace(-1, 1, 41) ** 3  # of a control's range, added before rounding: a cap needs more than the mean
 _ROUGH_ERROR = 1e-4  # relative, of a rough run's limits and cost
 _FINE, _FINEST = 1e-3, 1e-13  # the tolerance of the runs that confirm, as a share of the user's and at least
@@ -40,7 +40,11 @@ class Found(NamedTuple):
 
 
 def enumerated(count: float) -> str:
-    return f"all {count:,.0f} sequences of levels were enumerated" if count > 1 else "only one sequence of levels is allowed"
+    return (
+        f"all {count:,.0f} sequences of levels were enumerated"
+        if count > 1
+        else "only one sequence of levels is allowed"
+    )
 
 
 def roundings(ladders: Ladders, policy: Policy) -> Array:
@@ -54,8 +58,9 @@ def _probes(ladders: Ladders) -> Array:
     rng, found = np.random.default_rng(0), []
     for ladder in ladders:
         ends = np.tile(ladder.levels[[0, -1], None], ladder.periods)
-        blocks = rng.choice(ladder.levels, (_PROBES, 4))[:, 4 * np.arange(ladder.periods) // max(ladder.periods, 1)]
-        found.append(ladder.rounded(np.vstack([ends, blocks])))
+        stays = np.geomspace(1, ladder.periods / 2 + 1, _PROBES).astype(int)
+        blocks = [rng.choice(ladder.levels, ladder.periods).repeat(stay)[: ladder.periods] for stay in stays]
+        found.append(ladder.rounded(np.vstack([ends, *blocks])))
     return np.hstack(found)
 
 
@@ -99,7 +104,7 @@ class SequenceSearch:
                 return
 
     def _beam_from(self, beam: Beam, relaxed: Policy) -> None:
-        """The controls whose turn has not yet come keep their relaxed values, so that the first takes only its share."""
+        """Controls keep their relaxed values until their turn, so that the first takes only its share."""
         ladders, sequences = self._ladders, self.best.sequence[None]
         values = relaxed.at(midpoints(ladders.edges))[:, ladders.places]
         for free in self._blocks():
@@ -123,7 +128,10 @@ class SequenceSearch:
         ladders = list(self._ladders)
         if _branches(ladders) <= _MOST_BRANCHES:
             return [ladders]
-        size, order = 1 + (max(len(each.levels) for each in ladders) ** 2 <= _MOST_BRANCHES), self._rng.permutation(len(ladders))
+        size, order = (
+            1 + (max(len(each.levels) for each in ladders) ** 2 <= _MOST_BRANCHES),
+            self._rng.permutation(len(ladders)),
+        )
         return [[ladders[place] for place in order[first : first + size]] for first in range(0, len(order), size)]
 
     def _beam(self, beam: Beam, sequence: Array, values: Array, free: list[Ladder]) -> Array:
@@ -206,8 +214,6 @@ class SequenceSearch:
             else f"cost {self.runs.model.sense * best.objective:.8g}"
         )
         self._settings.report(f"levels, after {step}: {state}")
-
-
 
 
 def _branches(ladders: list[Ladder]) -> float:
