@@ -257,8 +257,8 @@ def test_a_search_that_is_cut_short_claims_no_more_than_feasibility(monkeypatch)
 @pytest.mark.parametrize(
     ("rules", "given", "words"),
     [
-        ({}, 0.2, "0.2 at t = 0, which is none of its levels"),
-        ({"dwell": 16}, "0.3 if 16 <= t < 24 else 0", "for only 8 from t = 16"),
+        ({}, 0.2, "0.2, which is none of its levels"),
+        ({"dwell": 16}, "0.3 if 16 <= t < 24 else 0", "t = 16 sooner than dwell"),
         ({"max_changes": 1, "initial": 0}, "0.3 if t < 24 else 0", "changes level 2 times"),
     ],
 )
