@@ -29,8 +29,8 @@ from ._stochastic.master import Distribution as Distribution
 from ._stochastic.master import master_equation as master_equation
 from ._studies.compare import Comparison as Comparison
 from ._studies.compare import compare as compare
-from ._studies.fitting.fit import Fit as Fit
 from ._studies.fitting.fit import fit as fit
+from ._studies.fitting.result import Fit as Fit
 from ._studies.papers.reproduction import Reproduction as Reproduction
 from ._studies.pareto import Front as Front
 from ._studies.pareto import pareto as pareto

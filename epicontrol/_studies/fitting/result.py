@@ -1,0 +1,184 @@
+"""The result of `fit`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from epicontrol._arguments import whole_number
+from epicontrol._errors import SolveError
+from epicontrol._problem.problem import Problem
+from epicontrol._studies.fitting.estimation import Estimate, Scale
+from epicontrol._studies.fitting.likelihood import variance
+from epicontrol._tabulated import Tabulated
+from epicontrol._writing import as_csv
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_VAGUE = np.log(100)  # an interval that spans a factor of a hundred says nothing
+_MOST_SAMPLES = 1_000_000  # far more than a study can run
+# Pearson's statistic per degree of freedom is about 1 for Poisson counts, and even in a short series seldom this much.
+_OVERDISPERSED = 2.5
+
+
+class Curves(NamedTuple):
+    """The observed columns by model time."""
+
+    data: pd.DataFrame
+    fitted: pd.DataFrame  # at the times of the data
+    drawn: pd.DataFrame  # at those of a figure
+
+
+class Settings(NamedTuple):
+    """What the record of a fit keeps of its arguments."""
+
+    observe: dict[str, str]
+    likelihood: str
+    start: str | None
+
+
+class Fit(Tabulated):
+    """Estimated parameters and their uncertainty.
+
+    It is returned by `fit`, and not built by users. `save` also writes the data, the fitted values and, if every
+    parameter is identified, 20 samples.
+
+    Attributes
+    ----------
+    problem : Problem
+        The problem with the estimates in it.
+    estimates : pandas.Series
+        By parameter.
+    intervals : pandas.DataFrame
+        ``lower`` and ``upper`` by parameter, from the profile likelihood. An end that the data leave open is the
+        parameter's bound.
+    level : float
+        The confidence level of the intervals.
+    table : pandas.DataFrame
+        ``estimate``, ``lower``, ``upper`` and ``identified``, which is False if the data leave the parameter
+        undetermined or its interval spans a factor of a hundred.
+    deviance : float
+        The sum of squares, or for counts the deviance.
+    dispersion : float or None
+        For counts, the variance is mean + dispersion * mean^2. It is 0 for Poisson counts, and None for least squares.
+    data, fitted : pandas.DataFrame
+        The observed columns and the model's values for them, by model time.
+    warnings : list of str
+        The warnings about the estimates that were issued.
+
+    Examples
+    --------
+    >>> import epicontrol as ec
+    >>> data = {"day": [5, 10, 15, 20, 25, 30, 35], "ill": [5, 19, 75, 198, 229, 150, 77]}
+    >>> fitted = ec.fit(ec.load("sir"), data, {"ill": "I"}, "beta")
+    >>> fitted.table.round(2).to_dict("index")["beta"]
+    {'estimate': 0.51, 'lower': 0.5, 'upper': 0.52, 'identified': True}
+    >>> fitted.samples(10).shape
+    (10, 1)
+    """
+
+    _name = "fit"
+
+    def __init__(
+        self,
+        problem: Problem,
+        found: Estimate,
+        scale: Scale,
+        limits: pd.DataFrame,
+        level: float,
+        curves: Curves,
+        settings: Settings,
+    ) -> None:
+        self._found, self._scale, self._limits, self.level = found, scale, limits, level
+        self.estimates = pd.Series(scale.values(found.point), index=limits.index, name="estimate")
+        self.problem = problem.with_parameters(**self.estimates)
+        ends = np.where(np.isinf(found.ends), limits.to_numpy().T, scale.values(found.ends))
+        self.intervals = pd.DataFrame(ends.T, index=limits.index, columns=limits.columns)
+        self._vague = np.diff(found.ends, axis=0)[0] >= np.where(scale.logged, _VAGUE, np.inf)
+        self.table = pd.concat([self.estimates, self.intervals], axis=1).assign(identified=~self._vague)
+        self.deviance = found.deviance
+        self.dispersion = found.dispersion
+        self.data, self.fitted, self._drawn = curves
+        self._settings = settings
+        self.warnings = [self._vagueness()] if self._vague.any() else []
+        if settings.likelihood == "poisson":
+            self.warnings += _overdispersion(curves, len(limits))
+
+    def samples(self, count: int = 20, seed: int = 0) -> pd.DataFrame:
+        """Draw parameter samples from the estimates' joint uncertainty.
+
+        They come from the quadratic approximation, on the log scale for positive parameters, and are clipped to the
+        bounds. Where the intervals are lopsided they understate the long side.
+
+        Parameters
+        ----------
+        count : int, default 20
+            The number of samples, up to a million.
+        seed : int, default 0
+            The seed of the random numbers, from 0 up.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per sample and a column per parameter, as `solve_robust` and `spread` take them.
+
+        Raises
+        ------
+        ProblemError
+            If `count` or `seed` is not a whole number in its range.
+        SolveError
+            If a parameter is not identified.
+        """
+        count, seed = whole_number(count, "count", 1, _MOST_SAMPLES), whole_number(seed, "seed", 0)
+        if self._vague.any():
+            raise SolveError(f"{self._vagueness()}; samples would be arbitrary")
+        rng, found = np.random.default_rng(seed), self._found
+        steps = rng.multivariate_normal(np.zeros(len(found.point)), found.covariance, count)
+        if np.isfinite(found.freedom):
+            steps /= np.sqrt(rng.chisquare(found.freedom, (count, 1)) / found.freedom)
+        values = self._scale.values(found.point + steps).clip(*self._limits.to_numpy().T)
+        return pd.DataFrame(values, columns=list(self.estimates.index))
+
+    def plot(self, *, figure: "Figure | None" = None) -> "Figure":
+        """Draw each observed column as points, with the fitted model as a line.
+
+        Parameters
+        ----------
+        figure : matplotlib.figure.Figure, optional
+            An empty figure to draw in; by default a new one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, which is not shown.
+        """
+        from epicontrol._drawing.spread import draw_fit
+
+        return draw_fit(self.problem, self.data, self._drawn, figure)
+
+    def _vagueness(self) -> str:
+        names = ", ".join(self.estimates.index[self._vague])
+        return f"the data cannot identify {names}: other values fit as well; fix one of them, or observe more"
+
+    def _summary(self) -> dict[str, Any]:
+        found = {"estimates": self.estimates, "table": self.table, "level": self.level, "deviance": self.deviance}
+        return found | {"dispersion": self.dispersion, "warnings": self.warnings, **self._settings._asdict()}
+
+    def _write(self, folder: Path) -> None:
+        super()._write(folder)
+        tables = {"data": self.data, "fitted": self.fitted} | ({} if self._vague.any() else {"samples": self.samples()})
+        for name, table in tables.items():
+            (folder / f"{name}.csv").write_text(as_csv(table), encoding="utf-8")
+
+
+def _overdispersion(curves: Curves, parameters: int) -> list[str]:
+    """A warning if the data vary too much for Poisson counts."""
+    squares = (curves.data - curves.fitted) ** 2 / variance(curves.fitted.to_numpy(), 0.0)
+    pearson = np.nansum(squares) / (curves.data.count().sum() - parameters)
+    message = (
+        f"the data vary {pearson:.0f} times as much as Poisson counts, so the intervals are too narrow; "
+        "use negative_binomial"
+    )
+    return [message] if pearson > _OVERDISPERSED else []
