@@ -8,13 +8,15 @@ from helpers import sir
 
 import epicontrol as ec
 from epicontrol._control.preparation.reformulation import as_solved, reformulated
+from epicontrol._control.preparation.scan import Scan
+from epicontrol._control.search.stepwise import Stepwise
+from epicontrol._control.settings import make_settings
 from epicontrol._control.transcription.progress import Progress, Verdict
 from epicontrol._problem.problem import equations_of
 
 FOLDER = Path(__file__).parents[1] / "benchmarks" / "published"
 EXPECTED = tomllib.loads((FOLDER / "expected.toml").read_text("utf-8"))
-SLOW = {"acemoglu_targeted_chi", "apmonitor_covid", "infiniteopt_nominal", "kantner_germany"}
-UNSOLVED = {"adams_hiv_acute"}
+SLOW = {"acemoglu_targeted_chi", "adams_hiv_acute", "apmonitor_covid", "kantner_germany"}
 
 
 def published(name):
@@ -27,7 +29,7 @@ def with_deaths(flux, **parameters):
     return problem.replace(flows=flows, parameters=dict(problem.parameters) | parameters)
 
 
-@pytest.mark.parametrize("name", sorted(EXPECTED.keys() - SLOW - UNSOLVED))
+@pytest.mark.parametrize("name", sorted(EXPECTED.keys() - SLOW))
 def test_the_expected_cost(name):
     expected = EXPECTED[name]
     error = (ec.solve(published(name)).cost - expected["cost"]) / abs(expected["cost"])
@@ -84,3 +86,37 @@ def test_rival_optima_are_reported():
 def test_a_failing_attempt_is_recognised_early(objective, violation, verdict):
     progress = Progress()
     assert [progress.verdict(k, objective(k), violation(k)) for k in range(60)][-1] is verdict
+
+
+def test_a_policy_that_is_optimal_only_among_steps_says_so():
+    with pytest.warns(ec.EpicontrolWarning, match="optimal only among policies that hold each value for 10"):
+        solution = ec.solve(published("adams_hiv_acute"))
+    assert solution.cost < EXPECTED["adams_hiv_acute"]["cost"]
+    assert solution.check.optimality > 0.01 and "not among all policies" in solution.check.conditions
+
+
+def test_the_trust_region_reaches_the_same_optimum():
+    equations, settings = equations_of(sir()), make_settings(1e-6, None)
+    scan = Scan(reformulated(equations), settings)
+    optimum = Stepwise(equations, scan, settings).optimum(scan.runs[-1])
+    assert not optimum.notes and optimum.run.objective == pytest.approx(ec.solve(sir()).cost, rel=2e-6)
+
+
+def test_one_region_suppresses_and_another_mitigates():
+    def regions(prices):
+        return ec.Problem(
+            horizon=200,
+            infected=["I"],
+            groups={"place": ["north", "south"][: len(prices)]},
+            parameters={"price[place]": prices},
+            states={"S[place]": 0.999, "I[place]": 0.001},
+            controls={"u[place]": {"min": 0, "max": 0.8}},
+            flows={
+                "infection[place]": {"from": "S[place]", "to": "I[place]", "rate": "0.3 * (1 - u[place]) * I[place]"},
+                "recovery[place]": {"from": "I[place]", "rate": 0.1},
+            },
+            minimize={"cost": "integral(sum(infection[j] + price[j] * u[j] for j in place))"},
+        )
+
+    apart = sum(ec.solve(regions([price]), starts=3).cost for price in (0.0045, 0.03))
+    assert ec.solve(regions([0.0045, 0.03])).cost == pytest.approx(apart, rel=1e-6)

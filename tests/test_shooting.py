@@ -145,3 +145,25 @@ def test_a_time_out_after_an_optimum_returns_it_whatever_the_starts(monkeypatch)
             regulator(), time_limit=1e3, starts=50, progress=out_of_time_at(monkeypatch, len(steps) + 1)
         )
     assert solution.cost == pytest.approx(np.tanh(2))
+
+
+def test_shooting_puts_a_control_exactly_on_its_bound(monkeypatch):
+    problem = sir(parameters={"most": 0.2}, controls={"u": {"min": 0, "max": "most", "hold": 14}})
+    one, other = ec.solve(problem), by_shooting(monkeypatch, lambda: ec.solve(problem, tolerance=1e-4))
+    assert other.controls["u"].max() == pytest.approx(0.2, rel=1e-12)
+    assert other.sensitivities["most"] == pytest.approx(one.sensitivities["most"], rel=2e-2)
+
+
+def test_a_time_out_shows_the_optimisers_own_policy(monkeypatch):
+    problem = sir(constraints={"cap": "I <= 0.05"})
+    optimum = ec.solve(problem).cost
+    with pytest.raises(ec.SolveError, match="is not optimal") as caught:
+        ec.solve(problem, time_limit=1e3, progress=out_of_time_at(monkeypatch, 5))
+    assert caught.value.best.evaluate("peak(I)") <= 0.05 * (1 + 1e-6)
+    assert optimum * (1 - 1e-5) < caught.value.best.cost < 1.2 * optimum
+
+
+def test_a_robust_time_out_has_a_policy_to_show(monkeypatch):
+    with pytest.raises(ec.SolveError, match="is not optimal") as caught:
+        ec.solve_robust(sir(), {"beta": [0.4, 0.6]}, time_limit=1e3, progress=out_of_time_at(monkeypatch, 1))
+    assert list(caught.value.best.controls) == ["u"]

@@ -124,7 +124,7 @@ class Solution(Trajectory):
         return {name: slopes.get(name, np.nan) for name in self.problem.parameter_values.index}
 
     def _warn_of_corners(self, slopes: dict[str, float]) -> None:
-        """The slopes hold the decisions fixed, which is the same as keeping them optimal only where the cost is level."""
+        """The slopes hold the decisions fixed, which equals keeping them optimal only where the cost is level."""
         equations = self._adjoint.model.equations
         for name, decision in equations.decisions.items():
             low, high = (to_number(end, equations.values) for end in decision[:2])

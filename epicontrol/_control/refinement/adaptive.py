@@ -90,6 +90,7 @@ class AdaptiveSolver:
             if has_vanished or not collapsed.any() and not is_held_back and is_in_scale:
                 break
             mesh = iterate.mesh.without(collapsed)
+        self._verifier.offers.append((iterate.objective, iterate.policy()))
         return iterate
 
     def _converge_by_arcs(self, iterate: Iterate) -> Converged:

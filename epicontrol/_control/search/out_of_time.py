@@ -16,9 +16,9 @@ from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.run import Run
 
 _GRACE = 1.0  # seconds past the limit, for simulating the optimiser's policies
-_MOST_TRIED = 3  # of those
+_MOST_TRIED = 2  # of those, besides the latest
 # An unfinished policy breaks its constraints a little. It is moved by these shares toward one that keeps them.
-_TOWARD_FEASIBLE = (0.0, 0.003, 0.03, 0.2)
+_TOWARD_FEASIBLE = (0.0, 0.003, 0.03, 0.2, 0.6)
 
 
 class Unfinished(OutOfTime):
@@ -41,7 +41,8 @@ def _best_feasible(scan: Scan, tolerance: float) -> Run | None:
     constant = scan.best if scan.trial(scan.best).is_feasible else None
     found = [constant] if constant else []
     with until(time.monotonic() + _GRACE), suppress(OutOfTime):
-        for objective, policy in sorted(scan.offers, key=lambda offer: offer[0])[:_MOST_TRIED]:
+        # The latest is the most accurate, and so the most nearly feasible.
+        for objective, policy in scan.offers[-1:] + sorted(scan.offers[:-1], key=lambda offer: offer[0])[:_MOST_TRIED]:
             if all(objective < run.objective for run in found):
                 found += _made_feasible(scan, policy, constant, tolerance)
         if constant and len(found) == 1:

@@ -99,6 +99,7 @@ class Optimum(NamedTuple):
 class Verifier:
     def __init__(self, scan: Scan, tolerance: float) -> None:
         self._integrator, self._sizes, self._tolerance = scan.integrator, scan.scales.constraints, tolerance
+        self.offers = scan.offers  # for policies on their way here, in case the time runs out
 
     def verify(self, candidate: Candidate) -> tuple[Check, Optimum | None]:
         """The check, and the optimum if it passes."""
