@@ -187,3 +187,8 @@ def test_fit_takes_decisions_with_exact_derivatives():
         ec.fit(problem, data, {"y": "x"}, "k", controls=given).estimates["k"] for given in (None, {"cut": 0.75})
     ]
     assert estimates == pytest.approx([0.1, 0.4])
+
+
+def test_pulses_that_are_only_locally_optimal_are_merged():
+    problem = sir(cost="integral(I + 0.05 * u)", u={"hold": 2}, parameters={"beta": 0.5, "seed": 0.001}, horizon=100)
+    assert len(ec.solve(problem, 1e-4).switching_times["u"]) == 1

@@ -1,5 +1,6 @@
 """Collocation with delays as a `Method` for the search."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -8,17 +9,20 @@ import numpy as np
 from epicontrol._control.delays.breakpoints import breakpoints
 from epicontrol._control.delays.hamiltonian import DelayHamiltonian
 from epicontrol._control.delays.mesh_solver import DelayMeshSolver
-from epicontrol._control.delays.switches import with_sharp_switches
+from epicontrol._control.delays.switches import with_merged_pulses, with_sharp_switches
 from epicontrol._control.delays.system import DelayKernels, DelaySystem
 from epicontrol._control.delays.unfolding import unfolded
+from epicontrol._control.failures import AttemptFailed
 from epicontrol._control.preparation.guesses import Guess
+from epicontrol._control.preparation.reformulation import slacks
 from epicontrol._control.refinement import arcs, refine
 from epicontrol._control.refinement.adaptive import AdaptiveSolver, Converged
 from epicontrol._control.refinement.estimate import Estimate
-from epicontrol._control.refinement.method import Collocation
+from epicontrol._control.refinement.method import CoarseCollocation, Collocation
 from epicontrol._control.transcription.iterate import Iterate
 from epicontrol._control.transcription.mesh import Edge, Mesh, Shape
 from epicontrol._control.verification.check import Verifier
+from epicontrol._errors import ModelError
 
 _APART = 1e-7  # of the horizon: a breakpoint closer than this to another needs no edge of its own
 _SWITCH_ROUNDS = 6  # each cuts the intervals around a switch into four
@@ -38,6 +42,15 @@ class DelayCollocation(Collocation):
 
     def adaptive(self) -> AdaptiveSolver:
         return _Adaptive(self.solver(), self.hamiltonian, Verifier(self.scan, self.settings.tolerance))
+
+    def coarse_optimum(self, guess: Guess) -> CoarseCollocation:
+        """A delay makes gaps of its own length in a bang-bang policy locally optimal, so they are closed on trial."""
+        found, system = super().coarse_optimum(guess), self.kernels.system
+        if policy := with_merged_pulses(found.iterate, system.is_linear & ~slacks(system.model)):
+            with suppress(AttemptFailed, ModelError):
+                other = super().coarse_optimum(Guess(self.scan.rough_run(policy)))
+                return other if other.objective < found.objective else found
+        return found
 
     def _first_mesh(self, guess: Guess, density: int) -> Mesh:
         system = self.kernels.system
