@@ -4,7 +4,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from epicontrol._control.refinement.optimality import ON_BOUND
 from epicontrol._control.transcription.iterate import Iterate
 from epicontrol._control.transcription.mesh import Shape
 from epicontrol._model.pointwise import Array
@@ -12,6 +11,7 @@ from epicontrol._model.schedule import merged, midpoints
 from epicontrol._simulation.policy import Policy, fitted
 
 _BRIEF = 5e-3  # of the horizon: a passage that keeps clear of the bounds for longer is an arc of its own
+_ON_BOUND = 1e-6  # of a control's size. Beside a switch the barrier leaves more, which joins the passage
 
 
 def with_sharp_switches(iterate: Iterate, is_linear: Array) -> Policy | None:
@@ -35,7 +35,7 @@ def _passages(iterate: Iterate, control: int) -> list[tuple[float, float, float,
     """The start, the end and the switching time of each, and the values before and after it."""
     mesh, model, values = iterate.mesh, iterate.scales.model, iterate.controls[..., control]
     bounds, found = np.array([model.lower[control], model.upper[control]]), []
-    is_on = (np.abs(values[..., None] - bounds) < ON_BOUND * iterate.control_sizes[control]).all(axis=1)
+    is_on = (np.abs(values[..., None] - bounds) < _ON_BOUND * iterate.control_sizes[control]).all(axis=1)
     # A stay on a bound that is itself brief belongs to the passage around it.
     stays = np.append(0, np.cumsum(np.diff(is_on, axis=0).any(axis=1)))
     is_lasting = np.bincount(stays, mesh.lengths)[stays] >= _BRIEF * mesh.edges[-1]
