@@ -76,7 +76,7 @@ def at_full_degree(iterate: Iterate, errors: Estimate, degree: int, tolerance: f
     mesh = iterate.mesh
     # An interval's defect goes as its length to the power of the degree, which shows what more degrees gain.
     expected = errors.cost * np.minimum(errors.defect, 1) ** (degree / mesh.degree - 1)
-    return replace(mesh.split(parts_for_sum(expected, tolerance, degree)), degree=degree)
+    return replace(mesh.split(parts_for_sum(expected, _CANCELLING * tolerance, degree)), degree=degree)
 
 
 def around_switches(system: System, iterate: Iterate, errors: Estimate, round_: int) -> Mesh:
