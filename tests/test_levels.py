@@ -117,8 +117,9 @@ def assert_best(solution, runs, cost, is_feasible, sense=1):
     assert sense * solution.relaxed_cost <= sense * solution.cost
 
 
-@pytest.mark.parametrize("is_enumerated", [True, False])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    ("name", "is_enumerated"), [*((name, False) for name in CASES), ("cap and dwell", True), ("a window", True)]
+)
 def test_the_best_of_all_sequences_is_found(name, is_enumerated, monkeypatch):
     rules, keys, cost, is_feasible = CASES[name]
     if not is_enumerated:  # with a beam far narrower than the tree

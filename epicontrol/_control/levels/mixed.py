@@ -12,17 +12,19 @@ from epicontrol._control.levels import neighbours
 from epicontrol._control.levels.ladders import Ladders
 from epicontrol._control.levels.optimum import described
 from epicontrol._control.levels.pinned import curves_for, on_levels_alone, pinned, priced, unpinned
+from epicontrol._control.levels.rounding import roundings
 from epicontrol._control.levels.runs import Runs
-from epicontrol._control.levels.sequences import SequenceSearch, enumerated, roundings
+from epicontrol._control.levels.sequences import SequenceSearch, enumerated
 from epicontrol._control.preparation.scan import Scan
 from epicontrol._control.settings import Settings
-from epicontrol._control.verification.check import Optimum
+from epicontrol._control.verification.check import Check, Optimum, worst_error
 from epicontrol._deadline import OutOfTime
 from epicontrol._errors import InfeasibleError, ModelError, SolveError
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.equations import Equations
 from epicontrol._simulation.policy import Policy
+from epicontrol._simulation.violations import own_sizes, violations
 
 _MOST_ENUMERATED, _MOST_SOLVES = 32, 60
 _NEIGHBOURS = 8  # of the best sequence, that are solved for before it is accepted
@@ -68,18 +70,15 @@ class MixedSearch:
 
     def _start(self, relaxed: Optimum | None) -> None:
         curves = curves_for(self._scan.model, relaxed.run) if relaxed else self._scan.best.policy
+        others = roundings(self._ladders, curves)
+        self._try(others[:1])
         searches = self._searches(curves, relaxed)
-        self._try(
-            np.array(
-                [each.best.sequence for each in searches if not each.best.violation]
-                + [*roundings(self._ladders, curves)[:1]]
-            )
-        )
+        for search in searches:
+            self._try_best_of(search)
         for run in self._scan.runs[::-1]:  # the free controls may have to make up for the levels
             if self.best is None:
                 (search := self._search_in(None, run.policy)).search(curves)
-                self._try(search.best.sequence[None][: not search.best.violation])
-        others = roundings(self._ladders, curves)
+                self._try_best_of(search)
         for sequence in [searches[0].best.sequence, *others[:: len(others) // _ROUNDINGS + 1]]:
             if self.best is None:
                 self._try(sequence[None])
@@ -102,6 +101,10 @@ class MixedSearch:
         near = self._untried(self._ladders.allowed(neighbours.near(self._ladders, sequence)))
         ranked = near[np.argsort(searches[-1].runs.of(near).objective, kind="stable")]
         return any(self._try(each[None]) for each in ranked[:_NEIGHBOURS])
+
+    def _try_best_of(self, search: SequenceSearch) -> None:
+        if not search.best.violation:
+            self._try(search.best.sequence[None])
 
     def _untried(self, sequences: Array) -> Array:
         """Without those that the constraints on the levels alone rule out."""
@@ -128,10 +131,21 @@ class MixedSearch:
         assert self.best
         sequence, inner = self.best
         whole = unpinned(self._scan.model, self._ladders, sequence, inner, self._settled)
+        whole = whole._replace(check=self._checked(whole))
         if failed := sum(not isinstance(e, InfeasibleError | ModelError | None) for e in self._tried.values()):
             note = f"for {failed} of the sequences of levels that were tried, the other controls could not be optimised"
             whole = whole._replace(notes=(*whole.notes, note))
         return described(whole, f"{conditions}; for the other controls, {inner.check.conditions}", self._settled)
+
+    def _checked(self, whole: Optimum) -> Check:
+        """The pinned problem had neither the controls with levels nor the constraints on them alone."""
+        run, own = whole.run, whole.check
+        excess = [each.excess for each in violations(run, own_sizes(run)) if each.name in self._settled]
+        cost_error = abs(run.objective - whole.candidate.objective) / whole.candidate.cost_size
+        check = Check(float(cost_error), float(max([own.constraint_violation, *excess])), own.optimality)
+        if not worst_error(check) <= self._settings.tolerance:
+            raise SolveError(f"the best sequence of levels fails the check by simulation ({check}); loosen tolerance")
+        return check
 
     def failure(self) -> SolveError:
         errors = [error for error in self._tried.values() if error]

@@ -99,7 +99,7 @@ class Runs:
     def _compiled(self, is_stiff: bool) -> Step:
         scales, model = self.scales, self.model
         totals = model.split_totals(scales.of_totals(scales.best.totals))
-        sizes = [[model.schedule.horizon], scales.states, totals.integrals, np.ones(len(self.limits)), totals.peaks]
+        sizes = [self._edges[-1:], scales.states, totals.integrals, np.ones(len(self.limits)), totals.peaks]
         is_deep = np.pad(self.is_deep, (1, len(totals.integrals)))
         method = rosenbrock if is_stiff else dormand_prince
         return Step(method, self._y, self._symbols, self._rate, self._watched, np.concatenate(sizes), is_deep)

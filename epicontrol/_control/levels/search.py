@@ -11,10 +11,12 @@ from epicontrol._control.levels.ladders import Ladders
 from epicontrol._control.levels.mixed import MixedSearch
 from epicontrol._control.levels.optimum import infeasibility, verified
 from epicontrol._control.levels.pinned import curves_for, free_places
+from epicontrol._control.levels.rounding import roundings
 from epicontrol._control.levels.runs import Runs
-from epicontrol._control.levels.sequences import SequenceSearch, roundings
+from epicontrol._control.levels.sequences import SequenceSearch
 from epicontrol._control.preparation.scan import Scan
 from epicontrol._control.search.feasibility import require_feasible_start
+from epicontrol._control.search.out_of_time import Unfinished
 from epicontrol._control.settings import Settings
 from epicontrol._control.verification.check import Optimum
 from epicontrol._deadline import OutOfTime, until
@@ -86,12 +88,13 @@ def _with_levels_alone(
     try:
         if given is not None:
             search.offer(roundings(ladders, given)[:1])
+        search.glance()
         relaxed = relax()
         search.search(relaxed and curves_for(model, relaxed.run))
         conditions = search.conditions or _UNFINISHED
     except OutOfTime:
         if search.best.violation:
-            raise
+            raise Unfinished(None) from None
         conditions = _CUT_SHORT
     with until(math.inf):
         if search.best.violation:
@@ -115,7 +118,7 @@ def _with_free_controls(
         search.search(relax(), given)
     except OutOfTime:
         if search.best is None:
-            raise OutOfTime from None  # without the policy that it may carry, which is one of a variant
+            raise Unfinished(None) from None  # without the policy that it may carry, which is one of a variant
     if search.best is None:
         raise search.failure()
     with until(math.inf):

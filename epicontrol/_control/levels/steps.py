@@ -86,7 +86,7 @@ class Step:
 
         ends = [watched, watched_at(after), *(_finite(length * drift_at(end)) for end in (y, after))]
         middle = watched_at((y + after) / 2 + length * (rate - rate_at(after)) / 8)
-        strays = (middle - _cubic(*ends, 0.5)) / (_PULSE_ERROR * (of_watched + ca.fabs(middle)))
+        strays = (middle - _cubic(0.5, *ends)) / (_PULSE_ERROR * (of_watched + ca.fabs(middle)))
 
         worst = ca.sqrt(ca.sumsqr(column([errors, strays]))) / rtol
         is_good = worst <= 1  # and not if it is NaN
@@ -113,7 +113,7 @@ def _coefficients(first: ca.SX, last: ca.SX, rise: ca.SX, last_rise: ca.SX) -> t
     return 3 * (last - first) - 2 * rise - last_rise, 2 * (first - last) + rise + last_rise
 
 
-def _cubic(first: ca.SX, last: ca.SX, rise: ca.SX, last_rise: ca.SX, at: ca.SX | float) -> ca.SX:
+def _cubic(at: ca.SX | float, first: ca.SX, last: ca.SX, rise: ca.SX, last_rise: ca.SX) -> ca.SX:
     """Hermite's, on [0, 1]."""
     square, cube = _coefficients(first, last, rise, last_rise)
     return first + at * (rise + at * (square + at * cube))
@@ -122,4 +122,4 @@ def _cubic(first: ca.SX, last: ca.SX, rise: ca.SX, last_rise: ca.SX, at: ca.SX |
 def _highest(first: ca.SX, last: ca.SX, rise: ca.SX, last_rise: ca.SX) -> ca.SX:
     square, cube = _coefficients(first, last, rise, last_rise)
     crest = rise / (ca.sqrt(square**2 - 3 * cube * rise) - square)  # NaN if there is none, which fmax passes over
-    return ca.fmax(ca.fmax(first, last), _cubic(first, last, rise, last_rise, ca.fmin(ca.fmax(crest, 0), 1)))
+    return ca.fmax(ca.fmax(first, last), _cubic(ca.fmin(ca.fmax(crest, 0), 1), first, last, rise, last_rise))
