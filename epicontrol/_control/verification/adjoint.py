@@ -236,13 +236,7 @@ class Adjoint:
         if not self._jumps:
             return np.zeros(self._output.shape)
         jumps = np.array([self._jumps.get(time, np.zeros(count))[:count] for time in points])
-        # What exceeds both neighbours' jumps is a true jump of the costate, and stays one.
-        borders = np.concatenate([points[:1], midpoints(points), points[-1:]])
-        density = np.pad(np.abs(jumps) / np.diff(borders)[:, None], ((1, 1), (0, 0)))
-        smooth = np.minimum(np.abs(jumps), 2 * np.maximum(density[:-2], density[2:]) * np.diff(borders)[:, None])
-        running = np.pad(np.cumsum(np.sign(jumps) * smooth, axis=0), ((1, 0), (0, 0)))
-        passed = np.searchsorted(points[:-1], self.grid, side="right")
-        return running[passed] - np.column_stack([np.interp(self.grid, borders, own) for own in running.T])
+        return smoothing(points, jumps, self.grid)
 
     def _direct_effects(self, initial_costates: Array) -> Array:
         """Through the initial state, and through parameters that stand outside the integrals."""
@@ -253,3 +247,14 @@ class Adjoint:
         total = outer + ca.dot(ca.DM(initial_costates), model.initial)
         function = Compiled([model.totals, model.constants], [ca.gradient(total, model.shift)])
         return function.once(self.run.totals, model.schedule.constants(np.zeros(1)))[0]
+
+
+def smoothing(points: Array, jumps: Array, grid: Array) -> Array:
+    """What to add on the grid to costates that take these jumps, [point, state], backward in time."""
+    # What exceeds both neighbours' jumps is a true jump of the costate, and stays one.
+    borders = np.concatenate([points[:1], midpoints(points), points[-1:]])
+    density = np.pad(np.abs(jumps) / np.diff(borders)[:, None], ((1, 1), (0, 0)))
+    smooth = np.minimum(np.abs(jumps), 2 * np.maximum(density[:-2], density[2:]) * np.diff(borders)[:, None])
+    running = np.pad(np.cumsum(np.sign(jumps) * smooth, axis=0), ((1, 0), (0, 0)))
+    passed = np.searchsorted(points[:-1], grid, side="right")
+    return running[passed] - np.column_stack([np.interp(grid, borders, own) for own in running.T])
