@@ -301,3 +301,11 @@ def test_a_state_that_only_looks_positive_may_go_negative():
     t = np.linspace(0.9, 1.1, 20_001)
     gain = np.clip(2 * np.exp(-(((t - 1) / 0.02) ** 8)) - 1, 0, None)
     assert ec.solve(problem, 1e-5).cost == pytest.approx(0.01 - np.trapezoid(2 * gain**2, t), rel=1e-4)
+
+
+def test_a_guess_in_a_narrow_valley_stays_there():
+    cost = "1 + (final(x) - 0.1)^2 - exp(-((final(x) - 0.475) / 0.03)^2)"
+    problem = regulator(
+        horizon=1, states={"x": 0}, controls={"u": {"min": 0, "max": 1, "hold": 1}}, minimize={"J": cost}
+    )
+    assert ec.solve(problem, guess={"u": 0.47}).cost == pytest.approx(0.1405, abs=1e-4)

@@ -8,7 +8,6 @@ import epicontrol as ec
 from epicontrol._cli import options as o
 from epicontrol._cli.output import Output, run_files, spinner
 from epicontrol._errors import ProblemError
-from epicontrol._results import overview_of
 
 _WORLD = "What the plans are applied to: a parameter's true value (may be repeated), a scenario, or another problem."
 
@@ -42,4 +41,5 @@ def receding(
     times = o.number(every, problem, "--every"), o.number(lookahead, problem, "--lookahead")
     with spinner() as progress:
         run = ec.receding(problem, *times, real, tolerance=tolerance, time_limit=time_limit, progress=progress)
-    output.result(run, {problem.title: overview_of(run), "Plans": run.table})
+    tables, notes = output.overview(run)
+    output.result(run, tables | {"Plans": run.table}, notes)

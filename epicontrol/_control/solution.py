@@ -68,8 +68,8 @@ class Solution(Trajectory):
     local_optima : list of float
         The costs of the different optima that were reached, this one first.
     relaxed_cost : float or None
-        With `levels`: the optimal cost if those controls could take any value between them. No sequence of levels
-        does better, so the gap to `cost` bounds what a better one could gain.
+        With `levels`: the optimal cost if those controls could take any value between them. Unless that optimum
+        is only local, no sequence of levels does better. It is None, with a warning, if it was not found.
     warnings : list of str
         What `solve` warned of: an outbreak pushed past the horizon, a control whose `off` looks wrong, an optimum
         that may chatter, or rival optima.

@@ -9,12 +9,13 @@ from epicontrol._control.preparation.reformulation import slack_rows
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array
 from epicontrol._simulation.run import Run
-from epicontrol._simulation.violations import ConstraintSizes, constraint_sizes, total_sizes
+from epicontrol._simulation.violations import ConstraintSizes, constraint_sizes, total_sizes, worst_violation
 
 _UNDERSHOOT = 1e-6  # of a state's size: a rough run may go this far below zero by its own error
 _MOST_ABOVE_BEST = 1e3  # a state's size may be this many times what it reaches in the best run
 _UNUSED = 1e-9  # of a control's range: an optimiser leaves this much of a control that it does not want
 _MOST_ABOVE_USE = 100  # a control's size may be this many times what the optimiser uses of it
+_BROKEN = 1e-3  # a smaller relative excess may be a rough run's error
 _LEAST_TOTAL = 1e-6  # of a total's size in the scan: a smaller one counts as zero
 _CANCELLING = 1e-3  # of the cost's parts: errors are relative to this when the parts nearly cancel
 _LEAST_COST, _LEAST_IF_ZERO = 1e-6, 1e-3  # of the scan's smallest cost; more if a policy shows that it can be zero
@@ -49,6 +50,11 @@ class Scales:
         """The size of the difference between the branches of each min, max and abs."""
         function = self.model.compile(self.model.kinks)
         return _first_nonzero([np.abs(function(*run.samples)[0]).mean(axis=0) for run in (self.best, *self.runs)])
+
+    def typical(self, guess: Run) -> Run:
+        """The guess, unless it is cheaper than the best run by breaking a constraint: that would mislead the scaling."""
+        is_misleading = guess.objective < self.best.objective and worst_violation(guess, self.constraints) > _BROKEN
+        return self.best if is_misleading else guess
 
     def of_controls(self, values: Array) -> Array:
         """A control's range, unless that is far wider than what `values`, with controls on the last axis, use of it."""

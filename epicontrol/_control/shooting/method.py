@@ -67,8 +67,7 @@ class Shooting:
     def coarse_optimum(self, guess: Guess) -> "CoarseShooting":
         run, scales = guess.run, self.scan.scales
         shot = self._first_shot(run, np.zeros(0) if guess.switches is None else guess.switches)
-        # A run that is cheaper than the best owes that to a broken constraint, and would mislead the scaling.
-        typical = max(run, scales.best, key=lambda each: each.objective)
+        typical = scales.typical(run)
         imposed = refine.working_set(self.outputs, shot.grid, refine.relative_excess(self.outputs, shot, run.totals))
         first = Iterate(shot.grid, shot.variables, typical.totals, typical.objective, imposed)
         return CoarseShooting(self, self.solve(first, _SMOOTHING))

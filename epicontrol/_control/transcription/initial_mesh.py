@@ -39,8 +39,7 @@ def initial_iterate(system: System, run: Run, mesh: Mesh) -> Iterate:
     controls = run.policy.at(inside.ravel()).reshape(*inside.shape, -1)
     nudge = _NUDGE * np.minimum(model.upper - model.lower, 1) * (1.5 + np.sin(7 * inside / inside.max()))[..., None]
     controls = np.where((model.lower < controls) & (controls < model.upper), controls + nudge, controls)
-    # A run that is cheaper than the best owes that to a broken constraint, and would mislead the scaling.
-    typical = max(run, system.scales.best, key=lambda each: each.objective)
+    typical = system.scales.typical(run)
     return Iterate(mesh, system.coordinates.of(states), controls, typical.totals, typical.objective, system.scales)
 
 
