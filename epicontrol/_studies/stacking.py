@@ -72,7 +72,7 @@ def _renamed(equations: Equations, suffix: str) -> Equations:
 
     def event(old: Event) -> Event:
         timing = {key: tree(node) for key in ("every", "when", "start", "stop") if (node := getattr(old, key))}
-        return old._replace(set=table(old.set), at=tuple(map(tree, old.at)), **timing)  # type: ignore[arg-type]
+        return old._replace(set=table(old.set), at=tuple(map(tree, old.at)), **timing)
 
     return replace(
         equations,

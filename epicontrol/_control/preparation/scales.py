@@ -52,7 +52,7 @@ class Scales:
         return _first_nonzero([np.abs(function(*run.samples)[0]).mean(axis=0) for run in (self.best, *self.runs)])
 
     def typical(self, guess: Run) -> Run:
-        """The guess, unless it is cheaper than the best run by breaking a constraint: that would mislead the scaling."""
+        """The run to scale by: the guess, unless it is cheaper than the best run because it breaks a constraint."""
         is_misleading = guess.objective < self.best.objective and worst_violation(guess, self.constraints) > _BROKEN
         return self.best if is_misleading else guess
 

@@ -61,6 +61,7 @@ def _improved(method: Method, scan: Scan, settings: Settings, optimum: Optimum, 
 def _proposal(scan: Scan, optimum: Optimum, minima: Minima, share: float) -> Guess:
     """The policy in steps, with the minimising values at the worst points."""
     model, extremal, old = scan.model, optimum.candidate.extremal, optimum.candidate.policy
+    assert extremal
     is_changed = minima.gaps >= np.quantile(minima.gaps[minima.gaps > 0], 1 - share)
     values = np.where(is_changed[:, None], minima.controls, extremal.controls)
     # Between two pieces of the policy the border is their edge, which may be a switch already.

@@ -42,7 +42,9 @@ class Transcription:
 
     def _declare_variables(self, radius: float) -> None:
         program, guess, explicit = self.program, self.guess, self.kernels.outer.is_explicit
-        self.states, self.before = declare_states(program, self.system, guess, self.firings.any(axis=1), radius)
+        self.states, self.before = declare_states(
+            program, self.system, guess, np.asarray(self.firings.any(axis=1)), radius
+        )
         self.controls = declare_controls(program, self.model, guess)
         self.timing = declare_timing(program, self.model.schedule, guess.mesh)
         self.total_sizes = guess.scales.of_totals(guess.totals)
@@ -218,7 +220,7 @@ class Transcription:
         integrands = self.kernels.summands(*nodes, np.repeat(iterate.constants(), mesh.degree, axis=0))[0]
         where = self.mesh.points_at(self.model.schedule.final_times)
         inputs = mesh.times(mesh.rule.points)[where][:, None], iterate.coordinates[where], controls[where]
-        finals = np.diag(self.kernels.summands(*inputs, iterate.constants()[where[0]])[1]) if where[0].size else []
+        finals: Any = np.diag(self.kernels.summands(*inputs, iterate.constants()[where[0]])[1]) if where[0].size else []
         integrals = np.outer(mesh.lengths, mesh.rule.weights).ravel() @ integrands
         return np.concatenate([integrals, finals, np.zeros(self.model.peaks.numel())])
 
