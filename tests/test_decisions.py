@@ -131,3 +131,31 @@ def test_samples_may_differ_in_the_times_of_their_events():
     # On average the cut lasts one time unit, so the cost is 1 + (1 - a)^2 + a^2.
     robust = ec.solve_robust(problem, {"day": [0.5, 1.5]})
     assert (robust.cost, robust.decisions["a"]) == pytest.approx((1.5, 0.5), rel=1e-4)
+
+
+def test_a_decision_on_a_corner_warns_that_sensitivities_may_mislead():
+    problem = ec.Problem(
+        horizon=10,
+        states={"x": 0},
+        parameters={"closing": 6},
+        decisions={"onset": {"min": 0, "max": 8}},
+        derivatives={"x": "t if onset <= t < onset + 2 and t < closing else 0"},
+        maximize={"gain": "final(x)"},
+    )
+    solution = ec.solve(problem)
+    assert solution.cost == pytest.approx(10, rel=1e-6)
+    with pytest.warns(ec.EpicontrolWarning, match="corner or a jump in 'onset'"):
+        assert "closing" in solution.sensitivities
+
+
+def test_an_event_cannot_take_more_than_a_compartment_holds():
+    problem = ec.Problem(
+        horizon=2,
+        states={"S": 1, "R": 0},
+        controls={"doses": {"min": 0, "max": 5, "hold": 1}},
+        flows={"loss": {"from": "S", "rate": 0.5}},
+        derivatives={"R": "0"},
+        events={"batch": {"at": 1, "set": {"S": "S - doses", "R": "R + doses"}}},
+        maximize={"reached": "final(R)"},
+    )
+    assert ec.solve(problem).cost == pytest.approx(math.exp(-0.5), rel=1e-6)

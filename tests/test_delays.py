@@ -192,3 +192,15 @@ def test_fit_takes_decisions_with_exact_derivatives():
 def test_pulses_that_are_only_locally_optimal_are_merged():
     problem = sir(cost="integral(I + 0.05 * u)", u={"hold": 2}, parameters={"beta": 0.5, "seed": 0.001}, horizon=100)
     assert len(ec.solve(problem, 1e-4).switching_times["u"]) == 1
+
+
+@pytest.mark.parametrize("source", ["u", "y"])
+def test_a_brief_pulse_in_the_history_counts(source):
+    problem = ec.Problem(
+        horizon=100,
+        states={"x": 0, "y": 0},
+        controls={"u": {"min": 0, "max": 1}},
+        derivatives={"x": f"{source}(t - 14)", "y": "0"},
+        history={source: "1 if -5 <= t < -4.99 else 0"},
+    )
+    assert ec.simulate(problem).evaluate("final(x)") == pytest.approx(0.01, rel=1e-8)

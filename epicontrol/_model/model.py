@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from epicontrol._model.impulses import Impulses
-from epicontrol._model.pointwise import Array, Compiled, column, involves, used_by
+from epicontrol._model.pointwise import Array, Compiled, Points, column, involves, used_by
 from epicontrol._model.schedule import Schedule, midpoints
 from epicontrol._model.symbols import Symbols
 from epicontrol._problem.equations import Constraint, Equations
@@ -293,7 +293,19 @@ class Model:
                 np.diag(rate(t[trial], signed[trial] * (1 - np.eye(size)), u[trial], constants[trial])[0]).copy()
                 for trial in range(trials)
             ]
-            leaks = (np.array(rates) < 0).any(axis=0) & positive
+            leaks = (
+                (np.array(rates) < 0).any(axis=0) | self._drained(Points(t[:, None], signed, u, constants))
+            ) & positive
             if not leaks.any():
                 return positive
             positive = positive & ~leaks
+
+    def _drained(self, points: Points) -> Array:
+        """The states that an event makes negative at one of these points, if they are empty before."""
+        found, count = np.zeros(len(self.states), bool), len(points.t)
+        for flags, event in zip(np.eye(len(self.impulses)), self.equations.events.values()):
+            places = np.flatnonzero(np.isin(self.states, list(event.set))).repeat(count)
+            t, x, u, constants = (np.tile(part, (len(places) // count, 1)) for part in points)
+            x[np.arange(len(places)), places] = 0
+            found[places[self.after_events(t, x, u, constants, flags)[0][np.arange(len(places)), places] < 0]] = True
+        return found

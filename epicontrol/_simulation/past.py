@@ -8,6 +8,7 @@ import numpy as np
 
 from epicontrol import _limits as limits
 from epicontrol._errors import ProblemError, located
+from epicontrol._model.history import History
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array
 from epicontrol._model.schedule import midpoints
@@ -40,6 +41,7 @@ class Past:
         delayed = {lag.source for lag in model.lags}
         self._kept = [place for place, name in enumerate(model.states) if name in delayed]
         self._edges, self._states = [0.0], list[Array]()
+        self._early = History(model).jumps[:, 0] if model.equations.history else np.zeros(0)
         self._sources = [self._source(lag.source, delay) for lag, delay in zip(model.lags, model.schedule.delays)]
         self._longest = min((source.delay for source in self._sources if source.edges is self._edges), default=np.inf)
         limits.require_at_most(policy.end / self._longest, limits.JUMPS, "delays within the horizon")
@@ -104,6 +106,7 @@ class Past:
     def _cut_for(self, source: _Source, coefficients: Array, left: float, right: float) -> float | None:
         first, last = left - source.delay + self._inward, right - source.delay - self._inward
         inside = np.array(source.edges[bisect_right(source.edges, first) : bisect_left(source.edges, last)])
+        inside = np.union1d(inside, self._early[(self._early > first) & (self._early < last)]) if first < 0 else inside
         if source.is_polynomial and first > 0 and not inside.size:
             return None
         ends = np.concatenate([[first], inside, [last]])

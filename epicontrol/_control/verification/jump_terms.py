@@ -76,7 +76,7 @@ class JumpTerms:
     def _least_hamiltonian(self, jump: Jump, regime: Regime, costates: Array) -> float:
         """The Hamiltonian of a regime, with the controls that are free in it at their best."""
         model, point = self.model, (jump.sides.t[:1], jump.sides.x[:1])
-        is_held = np.array([window.hold > 0 for window in model.schedule.windows])
+        is_held = np.array([window.hold > 0 for window in model.schedule.windows], bool)
         free = regime.is_open & ~is_held & (model.lower < model.upper)
         is_mixed = np.append(involves(model.path.excess, model.u), np.zeros(model.peaks.numel(), bool))
         sizes = np.abs(jump.sides.u).max(axis=0)[free]
