@@ -89,6 +89,10 @@ class Ode:
             return Piece(course, start)
         return self._in_logarithms(start, times, settings, steps, course) or Piece(course, Start.of(course.values[-1]))
 
+    def attempt(self, start: Array, times: Array, settings: Array, steps: Steps) -> Course:
+        """One try with these tolerances, for a caller that would rather give up than wait."""
+        return lsoda(_rate_of(self._plain, len(start), settings), start, times, steps, self._jacobian_at(settings))
+
     def _first_change(self, rate: Rate, start: Array, length: float) -> Array:
         """What the first rates would add over the piece. An integrand that starts at zero is read a moment later."""
         change = rate(length / 2, start) * length

@@ -37,12 +37,12 @@ class Integrator:
         y = column([model.x, ca.SX.sym("integral", integrals), *values])
         settings = [origin, centre, radius, lower, upper, fixed, *[span, *lagged] * bool(model.lags), *coefficients]
         self.positive = model.positive | model.infected
-        self._ode = Ode(elapsed, y, settings, rate, self.positive | model.negative)
+        self.ode = Ode(elapsed, y, settings, rate, self.positive | model.negative)
 
     def advance(self, start: Start, elapsed: Array, settings: Array, rtol: float, sizes: Array) -> Piece:
         """The solution at `elapsed`. `sizes` are the largest magnitudes so far, a guide to tolerances."""
         longest = self.model.schedule.longest_step(elapsed[-1]) if self.model.can_pulse else np.inf
-        return self._ode.advance(start, elapsed, settings, rtol, sizes, longest)
+        return self.ode.advance(start, elapsed, settings, rtol, sizes, longest)
 
 
 def _polynomial(coefficients: list[ca.SX], variable: ca.SX) -> ca.SX:
