@@ -52,7 +52,7 @@ def by_control(model: Model, controls: Any) -> dict[int, Any]:
     """What is given for each control, by its place. A grouped control's name stands for all its elements."""
     if not hasattr(controls, "items"):
         raise ProblemError(f"controls: expected a mapping such as {{'u': 0.1}}, or a Solution, not {controls!r:.60}")
-    found = _by_name([*model.controls, *model.equations.decisions], controls)
+    found = by_name([*model.controls, *model.equations.decisions], controls)
     return {place: found[name] for place, name in enumerate(model.controls) if name in found}
 
 
@@ -60,7 +60,7 @@ def given_decisions(equations: Equations, controls: Any) -> dict[str, float]:
     """The decisions among `controls`, checked."""
     if not equations.decisions or not hasattr(controls, "items"):
         return {}
-    given = _by_name([*equations.controls, *equations.decisions], controls)
+    given = by_name([*equations.controls, *equations.decisions], controls)
     found = {name: given[name] for name in equations.decisions if name in given}
     for name, value in found.items():
         if isinstance(value, str):
@@ -81,7 +81,7 @@ def _constant(equations: Equations, text: str) -> float:
     return to_number(node, equations.values)
 
 
-def _by_name(names: list[str], controls: Any) -> dict[str, Any]:
+def by_name(names: list[str], controls: Any) -> dict[str, Any]:
     given: dict[str, Any] = {}
     for name, value in sorted(controls.items(), key=lambda item: "[" in str(item[0])):
         wanted = plain(str(name)).replace('"', "").replace(", ", ",")
