@@ -1,4 +1,4 @@
-"""Predictions of a model with delays or events, and their derivatives by finite differences of whole runs."""
+"""Predictions and their derivatives by finite differences of whole runs, as a model with delays or events needs."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,7 +14,8 @@ from epicontrol._problem.problem import Problem, equations_of
 from epicontrol._problem.rewriting import expressions_of, parts_of
 from epicontrol._simulation.integrator import Integrator
 from epicontrol._simulation.trajectory import policy_for
-from epicontrol._studies.fitting.prediction import SampledRun, Slopes, observed_equations
+from epicontrol._studies.fitting.prediction import Slopes, observed_equations
+from epicontrol._studies.fitting.runs import SampledRun
 
 # Relative steps, for one side and for both. A run is good to about the square of the first.
 _ONE_SIDED, _CENTRAL = 1e-5, 1e-4
@@ -29,7 +30,7 @@ def needs_differences(equations: Equations) -> bool:
 
 
 class Differences:
-    """As `Predictor`."""
+    """As `Predictor`. Its runs are never rough, since their differences would then be noise."""
 
     noise = 1e-5
 
@@ -41,9 +42,8 @@ class Differences:
         goes_on = equations.events and end * (1 + _BEYOND) < to_number(equations.horizon[0], equations.values)
         self._end = end * (1 + _BEYOND) if goes_on else end
         self._sizes = np.array([abs(equations.values[name]) or 1.0 for name in names])
-        policy_for(Model(observed_equations(problem, observe, controls, self._end)), controls)  # so that it is checked
 
-    def __call__(self, values: Array, starts: Array, times: Array) -> tuple[Array, Slopes]:
+    def __call__(self, values: Array, starts: Array, times: Array, is_rough: bool = False) -> tuple[Array, Slopes]:
         mean = self._predicted(values, starts, times)
 
         def slopes(is_precise: bool) -> Array:

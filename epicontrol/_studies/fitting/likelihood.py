@@ -1,8 +1,8 @@
 """Each likelihood as residuals whose sum of squares is its deviance, so that one optimiser serves all."""
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import xlogy
+from scipy.optimize import minimize_scalar
+from scipy.special import betaln, xlogy
 
 from epicontrol._model.pointwise import Array
 
@@ -14,6 +14,8 @@ _LEAST_MEAN = 1e-12
 _SMALL_RESIDUAL = 1e-5
 # The search ends here, where the standard deviation is thirty times the mean and counts say nothing any more.
 _MOST_DISPERSION = 1e3
+# It begins where the largest count has this share more variance than a Poisson count, which is as good as none.
+_NO_EXCESS = 1e-3
 
 
 def variance(mean: Array, dispersion: float | None) -> Array:
@@ -32,15 +34,19 @@ def residuals(data: Array, mean: Array, dispersion: float | None) -> tuple[Array
     return roots, np.divide(mean - data, spread * roots, out=1 / np.sqrt(spread), where=np.abs(roots) > _SMALL_RESIDUAL)
 
 
-def matched_dispersion(data: Array, mean: Array, freedom: int) -> float:
-    """The dispersion at which Pearson's statistic equals its degrees of freedom.
+def likeliest_dispersion(data: Array, mean: Array, slopes: Array) -> float:
+    """By the adjusted profile likelihood of Cox and Reid. `slopes` span the ways in which the fit could move the mean.
 
-    Maximum likelihood would underestimate it in a short series, and the intervals with it.
+    Plain maximum likelihood forgets that the mean was fitted to these same counts, and underestimates it.
     """
+    mean = np.maximum(mean, _LEAST_MEAN)
 
-    def surplus(dispersion: float) -> float:
-        return float(((data - mean) ** 2 / variance(mean, dispersion)).sum()) - freedom
+    def surprise(logarithm: float) -> float:
+        size = np.exp(-logarithm)
+        likelihood = xlogy(data, mean / (mean + size)) - size * np.log1p(mean / size) - betaln(size, data + 1)
+        information = slopes.T @ (slopes / variance(mean, 1 / size)[:, None])
+        return float(np.linalg.slogdet(information)[1] / 2 - (likelihood - np.log(data + size)).sum())
 
-    if surplus(0) <= 0:
-        return 0.0
-    return _MOST_DISPERSION if surplus(_MOST_DISPERSION) > 0 else float(brentq(surplus, 0, _MOST_DISPERSION))
+    least = np.log(_NO_EXCESS / max(mean.max(), 1))
+    found = minimize_scalar(surprise, bounds=(least, np.log(_MOST_DISPERSION)), method="bounded")
+    return 0.0 if surprise(least) <= found.fun or found.x < least + 1 else float(np.exp(found.x))

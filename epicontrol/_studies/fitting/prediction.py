@@ -7,24 +7,22 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from epicontrol import _limits as limits
 from epicontrol._errors import ModelError, ProblemError, located
-from epicontrol._integration.ode import Piece, Start
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array, Compiled, Points, column
 from epicontrol._problem.equations import Equations
 from epicontrol._problem.expand import resolve_alone
-from epicontrol._problem.parser import Node, number, parse, walk
+from epicontrol._problem.parser import Node, names_in, number, parse, walk
 from epicontrol._problem.problem import Problem, equations_of
-from epicontrol._problem.rewriting import parts_of
+from epicontrol._problem.rewriting import dependents, dynamics_of, parts_of
 from epicontrol._simulation.integrator import Integrator
-from epicontrol._simulation.moving_jumps import regimes
-from epicontrol._simulation.policy import Policy, piece_at
-from epicontrol._simulation.run import FIRST_STEP, Accuracy, Run
+from epicontrol._simulation.policy import piece_at
 from epicontrol._simulation.trajectory import policy_for, with_decisions
+from epicontrol._studies.fitting.controls import given_to, inlined
+from epicontrol._studies.fitting.runs import RoughRun, SensitiveRun
 
-# Tight, since the optimiser compares nearly equal deviances; with few samples, since only the data's times are read.
-_ACCURACY = Accuracy(1e-10, 100, 2)
-
+_ROUNDING = 1e-14  # of the largest initial state: what 1 - 0.9 - 0.1 may leave below zero
 
 # The derivatives of a prediction, on demand; if asked to be precise, as exactly as they can be had.
 Slopes = Callable[[bool], Array]
@@ -46,56 +44,17 @@ def observed_equations(problem: Problem, observe: Mapping[str, str], controls: A
     return replace(equations, horizon=(number(end), number(end)), terms=terms, constraints={})
 
 
-class SampledRun(Run):
-    """The wanted times are among its samples, which saves integrating again."""
-
-    def __init__(self, integrator: Integrator, policy: Policy, wanted: Array) -> None:
-        self._wanted = wanted
-        super().__init__(integrator, policy, _ACCURACY)
-
-    def _sample_times(self, left: float, right: float, least: int) -> Array:
-        is_inside = (self._wanted > left + FIRST_STEP * (right - left)) & (self._wanted < right)
-        return np.union1d(super()._sample_times(left, right, least), self._wanted[is_inside])
-
-
-class _SensitiveRun(SampledRun):
-    """After the states and integrals come their derivatives with respect to the free parameters."""
-
-    def __init__(self, integrator: Integrator, policy: Policy, initial: Array, wanted: Array) -> None:
-        self._initial = initial
-        super().__init__(integrator, policy, wanted)
-
-    def _first_values(self) -> Array:
-        return np.concatenate([super()._first_values(), self._initial])
-
-    def _carried_over(self, piece: int, result: Piece) -> Start:
-        """Where a parameter moves a jump, the derivatives jump by the difference of the rates."""
-        edge, values = self.edges[piece + 1], result.end.values
-        if result.regrew:
-            raise ModelError(
-                f"before t = {edge:.6g} a state falls below the range of numbers and then grows again, which the "
-                "derivatives of a fit cannot follow; add a small inflow to it"
+def require_series_cover(equations: Equations, controls: Any, end: float) -> None:
+    """A series is known to cover the horizon, but the data may go on. One that only prices the cost may stop."""
+    given = [tree for tree in given_to(equations, controls).values() if isinstance(tree, Node)]
+    trees = [*dynamics_of(replace(equations, definitions={})), *(part.flux for part in equations.transfers)]
+    used = {name for tree in (*trees, *equations.terms.values(), *given) for name in names_in(tree)}
+    for name, series in equations.series.items():
+        if series.times[-1] < end * (1 - limits.TIME_ROUNDING) and used & dependents([name], equations.definitions):
+            raise ProblemError(
+                f"series.{name}: it ends at t = {series.times[-1]:g} and does not cover the data, which run to "
+                f"t = {end:g}; extend it, or leave out the later rows"
             )
-        speeds = self.model.schedule.speeds_at(edge)
-        if not speeds.any() or piece + 2 == len(self.edges):
-            return result.end
-        sides = self.points_of(np.full(2, edge), np.array([piece, piece + 1]), np.tile(values, (2, 1)))
-        # Where coinciding jumps act on one another the prediction has a corner; this is the mean of its slopes.
-        jump = [(self._gain(sides, change) - self._gain(sides, -change)) / 2 for change in np.eye(speeds.shape[1])]
-        return result.end._replace(values=values + np.pad(np.ravel(jump), (len(jump[0]), 0)))
-
-    def _gain(self, sides: Points, change: Array) -> Array:
-        """What the states and integrals gain at a jump, per unit of this change of the parameters."""
-        rates = self._rates(sides)
-        gain = np.zeros(rates.shape[1])
-        for regime in regimes(self.model, sides.t[0, 0], change, sides.u):
-            own = self._rates(Points(sides.t[0], sides.x[0], regime.controls, regime.constants))[0]
-            gain += (own - rates[regime.side]) * (regime.stop - regime.start)
-        return gain
-
-    def _rates(self, points: Points) -> Array:
-        instant = self.model.at(*points)
-        return np.hstack([instant.rates, instant.integrands])
 
 
 class Predictor:
@@ -106,41 +65,52 @@ class Predictor:
     def __init__(
         self, problem: Problem, observe: Mapping[str, str], names: list[str], controls: Any, end: float
     ) -> None:
-        self.problem, self.observe, self.names, self.controls, self.end = (problem, observe, names, controls, end)
-        self._compile(problem)
-        self._moves_jumps = self._model.schedule.moves
-
-    def _compile(self, problem: Problem) -> None:
-        equations = observed_equations(problem, self.observe, self.controls, self.end)
-        self._model = model = Model(equations, self.names)
-        self._base = np.array([equations.values[name] for name in self.names])
-        self._policy = policy_for(model, self.controls)
+        self.observe = observe
+        equations, rest, self._ordered = inlined(observed_equations(problem, observe, controls, end), controls, names)
+        self._model = model = Model(equations, names)
+        self._base = np.array([equations.values[name] for name in names])
+        self._policy = policy_for(model, rest)
         rates, count = column([model.rate, model.integrands]), len(model.states)
-        slopes = ca.SX.sym("slope", rates.numel(), len(self.names))
+        slopes = ca.SX.sym("slope", rates.numel(), len(names))
 
         def total_derivative(value: ca.SX) -> ca.SX:
             return ca.jtimes(value, model.x, slopes[:count, :]) + ca.jacobian(value, model.shift)
 
         self._integrator = Integrator(model, ca.vec(slopes), ca.vec(total_derivative(rates)))
-        initial = ca.vertcat(ca.jacobian(model.initial, model.shift), ca.SX(model.integrands.numel(), len(self.names)))
+        initial = ca.vertcat(ca.jacobian(model.initial, model.shift), ca.SX(model.integrands.numel(), len(names)))
         self._initial = Compiled([model.shift], [ca.vec(initial)])
         integrals = model.totals[: model.integrands.numel(), 0]
         observed = ca.substitute(model.terms, model.totals, column([integrals, model.finals, model.peaks]))
         derivative = total_derivative(observed) + ca.jacobian(observed, integrals) @ slopes[count:, :]
         self._observed = Compiled([*model.inputs, integrals, ca.vec(slopes)], [observed, derivative])
+        excess = [model.expression(low) - model.expression(high) for _, low, high in self._ordered]
+        self._excess = model.compile(column(excess))
 
-    def __call__(self, values: Array, starts: Array, times: Array) -> tuple[Array, Slopes]:
+    def __call__(self, values: Array, starts: Array, times: Array, is_rough: bool = False) -> tuple[Array, Slopes]:
         """Predictions [time, observation] for intervals from `starts` to `times`, and their derivatives."""
-        if self._moves_jumps:
-            self._compile(self.problem.with_parameters(**dict(zip(self.names, values))))
         shift, count = values - self._base, len(self._model.states)
-        self._integrator.model = self._model.shifted(shift)
-        both = np.concatenate([starts, times])
-        run = _SensitiveRun(self._integrator, self._policy, self._initial.once(shift)[0], both)
-        before, now = np.split(run.values[np.searchsorted(run.times, both, side="right") - 1], 2)
+        self._integrator.model = self._shifted(shift)
+        both, kind = np.concatenate([starts, times]), RoughRun if is_rough else SensitiveRun
+        run = kind(self._integrator, self._policy, self._initial.once(shift)[0], both)
+        self._require_controls_allowed(run.samples)
+        rows = np.searchsorted(run.times, both, side="right") - 1
+        before, now = run.values[rows[: len(starts)]], run.values[rows[len(starts) :]]
         size = count + self._model.integrands.numel()
         # Integrals and their derivatives count from the start of the reporting interval.
-        now = (now - before * np.resize(np.arange(size) >= count, now.shape[1])).reshape(len(times), -1)
+        now = now - before * (np.arange(now.shape[1]) % size >= count)
         points = run.points_of(times, piece_at(run.edges, times), now)
         observed, derivative = self._observed(*points, now[:, count:size], now[:, size:])
         return observed, lambda _: derivative.reshape(*observed.shape, len(values))
+
+    def _shifted(self, shift: Array) -> Model:
+        try:
+            model = self._model.shifted(shift)
+        except ProblemError as error:  # such as too many jumps, from which the search must turn back
+            raise ModelError(str(error)) from None
+        if (is_negative := model.compartments & (model.x0 < -_ROUNDING * np.abs(model.x0).max())).any():
+            raise ModelError(f"the compartment {model.states[is_negative.argmax()]} would start negative")
+        return model
+
+    def _require_controls_allowed(self, points: Points) -> None:
+        if self._ordered and (is_broken := (self._excess(*points)[0] > _ROUNDING).any(axis=0)).any():
+            raise ModelError(f"control '{self._ordered[is_broken.argmax()][0]}' would leave its bounds or its window")

@@ -8,19 +8,19 @@ import pandas as pd
 
 from epicontrol._arguments import whole_number
 from epicontrol._errors import SolveError
+from epicontrol._model.pointwise import Array
 from epicontrol._problem.problem import Problem
-from epicontrol._studies.fitting.estimation import Estimate, Scale
-from epicontrol._studies.fitting.likelihood import variance
+from epicontrol._studies.fitting import caveats
+from epicontrol._studies.fitting.deviance import Scale
+from epicontrol._studies.fitting.estimation import Estimate
 from epicontrol._tabulated import Tabulated
 from epicontrol._writing import as_csv
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_VAGUE = np.log(100)  # an interval that spans a factor of a hundred says nothing
+_VAGUE = 100  # an interval that spans a factor of a hundred says nothing
 _MOST_SAMPLES = 1_000_000  # far more than a study can run
-# Pearson's statistic per degree of freedom is about 1 for Poisson counts, and even in a short series seldom this much.
-_OVERDISPERSED = 2.5
 
 
 class Curves(NamedTuple):
@@ -59,6 +59,9 @@ class Fit(Tabulated):
     table : pandas.DataFrame
         ``estimate``, ``lower``, ``upper`` and ``identified``, which is False if the data leave the parameter
         undetermined or its interval spans a factor of a hundred.
+    rivals : pandas.DataFrame
+        Other local optima that fit well enough to lie within the intervals: a row for each, with the parameters and
+        the ``deviance``. Usually there is none.
     deviance : float
         The sum of squares, or for counts the deviance.
     dispersion : float or None
@@ -92,25 +95,35 @@ class Fit(Tabulated):
         settings: Settings,
     ) -> None:
         self._found, self._scale, self._limits, self.level = found, scale, limits, level
-        self.estimates = pd.Series(scale.values(found.point), index=limits.index, name="estimate")
+        lowest, highest = limits.to_numpy().T
+        values = [scale.values(optimum.point).clip(lowest, highest) for optimum in (found.best, *found.rivals)]
+        self.estimates = pd.Series(values[0], index=limits.index, name="estimate")
         self.problem = problem.with_parameters(**self.estimates)
-        ends = np.where(np.isinf(found.ends), limits.to_numpy().T, scale.values(found.ends))
+        ends = np.where(np.isinf(found.ends), [lowest, highest], scale.values(found.ends).clip(lowest, highest))
         self.intervals = pd.DataFrame(ends.T, index=limits.index, columns=limits.columns)
-        self._vague = np.diff(found.ends, axis=0)[0] >= np.where(scale.logged, _VAGUE, np.inf)
+        self._vague = _is_vague(found, scale, ends, limits.to_numpy().T)
         self.table = pd.concat([self.estimates, self.intervals], axis=1).assign(identified=~self._vague)
-        self.deviance = found.deviance
+        self.deviance = found.best.deviance
+        rows = [[*own, rival.deviance] for own, rival in zip(values[1:], found.rivals)]
+        self.rivals = pd.DataFrame(
+            rows, columns=[*limits.index, "deviance" + "_" * ("deviance" in limits.index)], dtype=float
+        )
         self.dispersion = found.dispersion
         self.data, self.fitted, self._drawn = curves
         self._settings = settings
-        self.warnings = [self._vagueness()] if self._vague.any() else []
+        self._vagueness = caveats.vagueness(found, limits.index, self._vague, self.data, self.fitted)
+        self.warnings = self._vagueness + caveats.rivalry(self.rivals, self.deviance)
+        self.warnings += caveats.on_edges(found, self.estimates, limits)
         if settings.likelihood == "poisson":
-            self.warnings += _overdispersion(curves, len(limits))
+            self.warnings += caveats.overdispersion(self.data, self.fitted, len(limits))
+        self.warnings += caveats.correlations(found, self.data, self.fitted)
 
     def samples(self, count: int = 20, seed: int = 0) -> pd.DataFrame:
         """Draw parameter samples from the estimates' joint uncertainty.
 
         They come from the quadratic approximation, on the log scale for positive parameters, and are clipped to the
-        bounds. Where the intervals are lopsided they understate the long side.
+        bounds. Where the intervals are lopsided they understate the long side. Rival optima share the samples by
+        their likelihoods.
 
         Parameters
         ----------
@@ -133,12 +146,16 @@ class Fit(Tabulated):
         """
         count, seed = whole_number(count, "count", 1, _MOST_SAMPLES), whole_number(seed, "seed", 0)
         if self._vague.any():
-            raise SolveError(f"{self._vagueness()}; samples would be arbitrary")
+            raise SolveError(f"{self._vagueness[0]}; samples would be arbitrary")
         rng, found = np.random.default_rng(seed), self._found
-        steps = rng.multivariate_normal(np.zeros(len(found.point)), found.covariance, count)
+        optima = [found.best, *found.rivals]
+        steps = np.array([rng.multivariate_normal(0 * own.point, own.covariance, count) for own in optima])
         if np.isfinite(found.freedom):
             steps /= np.sqrt(rng.chisquare(found.freedom, (count, 1)) / found.freedom)
-        values = self._scale.values(found.point + steps).clip(*self._limits.to_numpy().T)
+        odds = np.exp([(found.best.deviance - own.deviance) / (2 * found.noise or 1) for own in optima])
+        chosen = rng.choice(len(optima), count, p=odds / odds.sum())
+        points = np.array([own.point for own in optima])[chosen] + steps[chosen, np.arange(count)]
+        values = self._scale.values(points).clip(*self._limits.to_numpy().T)
         return pd.DataFrame(values, columns=list(self.estimates.index))
 
     def plot(self, *, figure: "Figure | None" = None) -> "Figure":
@@ -158,12 +175,9 @@ class Fit(Tabulated):
 
         return draw_fit(self.problem, self.data, self._drawn, figure)
 
-    def _vagueness(self) -> str:
-        names = ", ".join(self.estimates.index[self._vague])
-        return f"the data cannot identify {names}: other values fit as well; fix one of them, or observe more"
-
     def _summary(self) -> dict[str, Any]:
         found = {"estimates": self.estimates, "table": self.table, "level": self.level, "deviance": self.deviance}
+        found |= {"rivals": self.rivals.to_dict("records")}
         return found | {"dispersion": self.dispersion, "warnings": self.warnings, **self._settings._asdict()}
 
     def _write(self, folder: Path) -> None:
@@ -173,12 +187,7 @@ class Fit(Tabulated):
             (folder / f"{name}.csv").write_text(as_csv(table), encoding="utf-8")
 
 
-def _overdispersion(curves: Curves, parameters: int) -> list[str]:
-    """A warning if the data vary too much for Poisson counts."""
-    squares = (curves.data - curves.fitted) ** 2 / variance(curves.fitted.to_numpy(), 0.0)
-    pearson = np.nansum(squares) / (curves.data.count().sum() - parameters)
-    message = (
-        f"the data vary {pearson:.0f} times as much as Poisson counts, so the intervals are too narrow; "
-        "use negative_binomial"
-    )
-    return [message] if pearson > _OVERDISPERSED else []
+def _is_vague(found: Estimate, scale: Scale, ends: Array, limits: Array) -> Array:
+    """An interval that spans a factor of a hundred, has no end, or is no narrower than the bounds."""
+    is_wide = np.where(scale.logged, ends[1] >= _VAGUE * ends[0], np.isinf(ends).any(axis=0))
+    return is_wide | (ends == limits).all(axis=0) | (found.best.undetermined & np.isinf(found.ends).any(axis=0))
