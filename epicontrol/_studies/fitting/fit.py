@@ -26,6 +26,7 @@ def fit(
     bounds: Mapping[str, tuple[float, float]] | None = None,
     controls: Any = None,
     level: float = 0.95,
+    starts: int | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -68,6 +69,10 @@ def fit(
         replayed. A decision takes a number, and is otherwise at its ``off``. See `simulate`.
     level : float, default 0.95
         The confidence level of the intervals, between 0 and 1.
+    starts : int, optional
+        How many starting values the search follows, up to 1000; by default 7 to 24, by the number of parameters, and 3
+        with delays or events. They are spread over three decades to either side of the problem's values. With 1, the
+        search only descends from those values, and scans no change point.
     sheet : str, optional
         The sheet of a workbook; needed if several hold numbers.
     encoding : str, optional
@@ -114,9 +119,9 @@ def fit(
         raise ProblemError('observe must map columns to expressions, as {"cases": "I"}, and level lie between 0 and 1')
     limits = ranges_of(problem, name_list(estimate, "estimate"), bounds or {})
     table = read_table(data, sheet=sheet, encoding=encoding, decimal=decimal, dates=dates)
-    observed, starts = observations(problem, table, observe, time, start, likelihood)
+    observed, begins = observations(problem, table, observe, time, start, likelihood)
     settings = Settings(dict(observe), likelihood, None if start is None else str(start))
-    result = best_fit(problem, observed, starts, limits, controls, level, settings)
+    result = best_fit(problem, observed, begins, limits, controls, level, settings, starts)
     for message in result.warnings:
         warnings.warn(message, EpicontrolWarning, stacklevel=2)
     return result
