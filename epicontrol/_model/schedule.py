@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
@@ -44,7 +45,7 @@ class Schedule:
 
     def __init__(self, equations: Equations, symbols: Symbols, shift: Array | None = None) -> None:
         self._series = list(equations.series.values())
-        self._symbols, self._shift = symbols, np.zeros(symbols.shift.numel()) if shift is None else shift
+        self._symbols, self.shift = symbols, np.zeros(symbols.shift.numel()) if shift is None else shift
         # Each event is a time followed by its derivatives with respect to the free parameters.
         self.ends = np.array([self._event(node) for node in equations.horizon])
         self.earliest_end, self.horizon = map(float, self.ends[:, 0])
@@ -58,7 +59,6 @@ class Schedule:
         if self.pulses.size:  # a condition on a pulse changes within it
             self.events = self._with_roots(events, self._samples())
         self.jumps = merged(np.append(self.events[:, 0], self.pulses), self.horizon)[1:-1]
-        self.instants = self._lone_instants()
 
     def _with_roots(self, known: list[Array], samples: Array) -> Array:
         """The `known` events, and those at which a condition on time changes."""
@@ -81,7 +81,8 @@ class Schedule:
         edges = merged(np.append(self.events[:, 0], self.pulses), self.horizon)
         return np.linspace(edges[:-1], edges[1:], sample_count(0, self.horizon)).ravel()
 
-    def _lone_instants(self) -> Array:
+    @cached_property
+    def instants(self) -> Array:
         """The times at which the conditions read as on neither side, as `t == 1` does, or `t < 60` at the end."""
         s, edges = self._symbols, self.edges(self.horizon)
         if not s.time_conditions:
@@ -118,7 +119,7 @@ class Schedule:
     def shifted(self, shift: Array) -> "Schedule":
         """A copy whose constants carry these shifts of the free parameters. Its jumps stay where they are."""
         other = copy.copy(self)
-        other._shift = shift  # noqa: SLF001
+        other.shift = shift
         return other
 
     def is_open(self, times: Array) -> Array:
@@ -133,15 +134,15 @@ class Schedule:
     def constants(self, phases: Array, widths: Array | float = 0.0) -> Array:
         """One row of constant inputs for each piece, given a time inside it. The lagged ones are left at zero."""
         count, corners = len(self._series), len(self._symbols.widths)
-        rows = np.zeros((len(phases), 1 + 2 * count + len(self._shift) + corners + len(self._symbols.lags)))
+        rows = np.zeros((len(phases), 1 + 2 * count + len(self.shift) + corners + len(self._symbols.lags)))
         rows[:, 0] = phases
         for place, series in enumerate(self._series):
             times, values = np.array(series.times), np.array(series.values)
             at = np.clip(np.searchsorted(times, phases, side="right") - 1, 0, len(times) - 2)
             slope = (np.diff(values) / np.diff(times))[at] * (series.interpolation == "linear")
             rows[:, 1 + place], rows[:, 1 + count + place] = values[at] - slope * times[at], slope
-        rows[:, 1 + 2 * count :][:, : len(self._shift)] = self._shift
-        rows[:, 1 + 2 * count + len(self._shift) :][:, :corners] = widths
+        rows[:, 1 + 2 * count :][:, : len(self.shift)] = self.shift
+        rows[:, 1 + 2 * count + len(self.shift) :][:, :corners] = widths
         return rows
 
     def _event(self, node: Node | None, default: float = 0.0) -> Array:
@@ -151,7 +152,7 @@ class Schedule:
         shift = self._symbols.shift
         if time.is_constant():
             return np.concatenate([[float(time)], np.zeros(shift.numel())])
-        return np.concatenate(Compiled([shift], [time, ca.gradient(time, shift)]).once(self._shift))
+        return np.concatenate(Compiled([shift], [time, ca.gradient(time, shift)]).once(self.shift))
 
     def _window(self, start: Node | None, stop: Node | None, hold: Node | None, events: list[Array]) -> Window:
         first, last, length = self._event(start), self._event(stop, math.inf), self._event(hold)
@@ -162,7 +163,7 @@ class Schedule:
 
     def _times_of(self, event: Event, events: list[Array]) -> Array:
         """When the schedule fires one of the problem's events."""
-        times = np.array([self._event(time) for time in event.at]).reshape(-1, 1 + len(self._shift))
+        times = np.array([self._event(time) for time in event.at]).reshape(-1, 1 + len(self.shift))
         if event.every:
             first, last, period = self._event(event.start), self._event(event.stop, math.inf), self._event(event.every)
             count = math.ceil((min(last[0], self.horizon) - first[0]) / period[0] - _SAME_EVENT)

@@ -38,7 +38,7 @@ def regimes(model: Model, time: float, change: Array, controls: Array) -> list[R
         return []
     length = _STEP * schedule.horizon
     step = length / np.abs(borders).max()
-    moved, found = schedule.shifted(step * change), []
+    moved, found = schedule.shifted(schedule.shift + step * change), []
     for start, stop, phase in zip(borders, borders[1:], time + step * midpoints(borders)):
         windows = [window.shifted(step * change) for window in schedule.windows]
         is_open = np.array([window.is_open(phase) for window in windows], bool)
