@@ -99,7 +99,7 @@ class Profiles:
         return float(inside.point[place])
 
     def _ahead(self, inside: Trial, place: int, step: float) -> Array:
-        """Along the floor of the valley, taken as straight in the logarithms or in the values: whichever fits better."""
+        """Along the valley, taken as straight in the logarithms or in the values: whichever fits better."""
         deviance, point = self._deviance, inside.point
         step = np.clip(point[place] + step, *deviance.bounds[:, place]) - point[place]
         others, tangent = np.arange(len(point)) != place, np.ones(len(point))

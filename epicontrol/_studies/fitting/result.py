@@ -188,6 +188,6 @@ class Fit(Tabulated):
 
 
 def _is_vague(found: Estimate, scale: Scale, ends: Array, limits: Array) -> Array:
-    """An interval that spans a factor of a hundred, has no end, or is no narrower than the bounds."""
+    """Undetermined, or with an interval that spans a factor of a hundred, has no end, or fills the bounds."""
     is_wide = np.where(scale.logged, ends[1] >= _VAGUE * ends[0], np.isinf(ends).any(axis=0))
-    return is_wide | (ends == limits).all(axis=0) | (found.best.undetermined & np.isinf(found.ends).any(axis=0))
+    return is_wide | (ends == limits).all(axis=0) | found.best.undetermined

@@ -66,9 +66,12 @@ class SensitiveRun(SampledRun):
         if not speeds.any() or piece + 2 == len(self.edges):
             return result.end
         sides = self.points_of(np.full(2, edge), np.array([piece, piece + 1]), np.tile(values, (2, 1)))
-        # Where coinciding jumps act on one another the prediction has a corner; this is the mean of its slopes.
-        jump = [(self._gain(sides, change) - self._gain(sides, -change)) / 2 for change in np.eye(speeds.shape[1])]
-        return result.end._replace(values=values + np.pad(np.ravel(jump), (len(jump[0]), 0)))
+        if (speeds == speeds[0]).all():
+            jump = np.outer(speeds[0], np.subtract(*self._rates(sides)))
+        else:  # where coinciding jumps act on one another the prediction has a corner; this is the mean of its slopes
+            changes = np.eye(speeds.shape[1])
+            jump = np.array([self._gain(sides, change) - self._gain(sides, -change) for change in changes]) / 2
+        return result.end._replace(values=values + np.append(np.zeros(jump.shape[1]), jump))
 
     def _gain(self, sides: Points, change: Array) -> Array:
         """What the states and integrals gain at a jump, per unit of this change of the parameters."""
