@@ -13,6 +13,7 @@ from epicontrol._model.pointwise import Array
 from epicontrol._problem.parser import Node
 from epicontrol._problem.problem import Problem, equations_of, origin_of
 from epicontrol._simulation.trajectory import policy_for
+from epicontrol._studies.fitting.allowed import narrowed
 from epicontrol._studies.fitting.change_points import scans_of
 from epicontrol._studies.fitting.controls import can_inline, given_to
 from epicontrol._studies.fitting.deviance import Deviance, Scale
@@ -49,12 +50,13 @@ def best_fit(
         raise ProblemError(f"{present.sum()} observations are too few for {len(limits)} parameters")
     descents = descents if descents is None else whole_number(descents, "starts", 1, _MOST_STARTS)
     values = problem.parameter_values[limits.index].to_numpy()
-    scale = Scale((values > 0) & (limits["lower"].to_numpy() >= 0), np.where(values != 0, np.abs(values), 1.0))
     # Far from the data a model overflows, and such values are simply passed over.
     with located(origin_of(problem)), np.errstate(all="ignore"):
         equations = observed_equations(problem, settings.observe, controls, times[-1])
         policy_for(Model(equations), controls)  # so that it is checked
         require_series_cover(equations, controls, times[-1])
+        limits = narrowed(limits, equations, controls)
+        scale = Scale((values > 0) & (limits["lower"].to_numpy() >= 0), np.where(values != 0, np.abs(values), 1.0))
         is_exact = not needs_differences(equations) and can_inline(equations, controls, names)
         predictor = (Predictor if is_exact else Differences)(problem, settings.observe, names, controls, times[-1])
 

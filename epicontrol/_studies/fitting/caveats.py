@@ -88,7 +88,7 @@ def correlations(found: Estimate, data: pd.DataFrame, fitted: pd.DataFrame) -> l
             cause = (
                 "if these are cumulative counts, fit their differences as incidence, with integral()"
                 if is_monotone
-                else "the model misses a pattern in the data"
+                else "the fit misses a pattern in the data"
             )
             messages.append(
                 f"successive residuals of '{name}' are correlated ({correlation:.2f}), so the intervals are too "
@@ -121,6 +121,6 @@ def _gain_over_constant(found: Estimate, data: pd.DataFrame) -> float:
     """How far the deviance lies below that of each column's mean, in variances of a residual about that mean."""
     columns = [data[name].dropna().to_numpy() for name in data if data[name].notna().any()]
     constant = sum((residuals(own, np.full(len(own), own.mean()), found.dispersion)[0] ** 2).sum() for own in columns)
-    exact = (_EXACT * data.abs().max(axis=None)) ** 2 + np.finfo(float).tiny
+    exact = (_EXACT * (data.abs().max(axis=None) or 1.0)) ** 2
     unit = max(constant / data.count().sum(), exact) if found.dispersion is None else 1.0
     return float((constant - found.best.deviance) / unit)

@@ -47,8 +47,16 @@ def inlined(equations: Equations, controls: Any, names: list[str]) -> Inlined:
     return Inlined(
         replace(equations, controls=kept, definitions=definitions | equations.definitions),
         {name: value for name, value in given.items() if name in kept},
-        [(name, *pair) for name in moving for pair in _ordered(name, equations.controls[name])],
+        [(name, *pair) for name in moving for pair in ordered(equations.controls[name], [reference(name)])],
     )
+
+
+def ordered(control: Control, values: list[Node]) -> list[tuple[Node, Node]]:
+    """For a control that takes these values, the pairs of which the first may not exceed the second."""
+    pairs = [(control.start, control.stop)]
+    for value in filter(None, (*values, control.off, control.initial)):
+        pairs += [(control.min, value), (value, control.max)]
+    return [(low, high) for low, high in pairs if low and high]
 
 
 def _tree(equations: Equations, given: Any) -> Any:
@@ -73,10 +81,3 @@ def _course(control: Control, given: Node | None) -> Node:
         if time:
             given = Node("if", (Node(relation, (reference("t"), time)), given, control.off))
     return given
-
-
-def _ordered(name: str, control: Control) -> list[tuple[Node, Node]]:
-    pairs = [(control.start, control.stop)]
-    for value in filter(None, (reference(name), control.off, control.initial)):
-        pairs += [(control.min, value), (value, control.max)]
-    return [(low, high) for low, high in pairs if low and high]

@@ -117,6 +117,7 @@ class Deviance:
     ) -> Trial:
         """Until the deviance changes by less than the relative `tolerance`. With `free`, only those move."""
         first, moving = self.at(start), np.ones(len(start), bool) if free is None else free
+        moving = moving & (self.bounds[0] < self.bounds[1])
         if np.isinf(first.deviance):
             return first
         if not moving.any() or not (self.residuals(first.point) @ self.jacobian(first.point))[moving].any():

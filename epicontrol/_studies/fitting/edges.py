@@ -21,23 +21,24 @@ class Edge(NamedTuple):
     breakdown: str | None = None  # what happens beyond it, if it is not a bound
 
 
-def along_edges(deviance: Deviance, best: Trial, tolerance: float, most: int) -> tuple[Trial, list[Edge]]:
+def along_edges(deviance: Deviance, best: Trial, tolerance: float, most: int) -> tuple[Deviance, Trial, list[Edge]]:
     """A descent that runs into a breakdown stops with all parameters, so it goes on with a bound in that place."""
-    walls: dict[int, Edge] = {}
-    limits, count = deviance.limits.copy(), len(best.point)
-    for _ in range(count):
-        new = [wall for wall in _walls(deviance, best.point) if wall.place not in walls]
-        if not new:
-            break
-        for wall in new:
-            walls[wall.place] = wall
-            limits[wall.side, wall.place] = deviance.scale.values(best.point)[wall.place]
-        free = limits[0] < limits[1]
-        best = replace(deviance, limits=limits).settle(best.point, tolerance, most, free)
-    edges = _walls(deviance, best.point) if walls else []
+    walled, closed = deviance, set[int]()
+    while new := [wall for wall in _walls(deviance, best.point) if wall.place not in closed]:
+        limits, values = walled.limits.copy(), deviance.scale.values(best.point)
+        for place, side, _ in new:
+            closed.add(place)
+            limits[side, place] = values[place]
+        walled = replace(deviance, limits=limits)
+        best = walled.settle(best.point, tolerance, most)
+    edges = _walls(deviance, best.point) if closed else []
     is_near = np.abs(best.point - np.array([deviance.scale.point(limit) for limit in deviance.limits])) < _TOUCHING
     is_near[0] |= _at_zero(deviance, best)
-    return best, edges + [Edge(int(place), int(side)) for side, place in np.argwhere(is_near)]
+    return (
+        walled if edges else deviance,
+        best,
+        edges + [Edge(int(place), int(side)) for side, place in np.argwhere(is_near)],
+    )
 
 
 def _walls(deviance: Deviance, point: Array) -> list[Edge]:

@@ -64,11 +64,11 @@ def estimate(deviance: Deviance, start: Array, scans: Mapping[int, Array], start
         best = deviance.settle(best.point, _FIT_TOLERANCE, _MOST_EVALUATIONS)
         if is_dispersed:
             deviance, best = _with_dispersion(deviance, best)
-        best, edges = along_edges(deviance, best, _FIT_TOLERANCE, _MOST_EVALUATIONS)
+        walled, best, edges = along_edges(deviance, best, _FIT_TOLERANCE, _MOST_EVALUATIONS)
         noise = best.deviance / freedom if deviance.dispersion is None else 1.0
         quantile = stats.t.ppf((1 + level) / 2, degrees)
         radius = quantile * np.sqrt(max(noise, np.finfo(float).tiny))
-        optimum, profiles = _described(deviance, best, noise), Profiles(deviance, best, radius)
+        optimum, profiles = _described(deviance, best, noise), Profiles(walled, best, radius)
         contenders = [trial for trial in _contenders(deviance, best, others, radius) if profiles.admits(trial)]
         ends = profiles.ends(np.where(optimum.undetermined, np.inf, quantile * np.sqrt(np.diag(optimum.covariance))))
         if (better := profiles.better()) is None or restart == _MOST_RESTARTS:
@@ -81,10 +81,11 @@ def estimate(deviance: Deviance, start: Array, scans: Mapping[int, Array], start
 
 def _candidates(deviance: Deviance, start: Array, scans: Mapping[int, Array], starts: int) -> list[Trial]:
     """The optima of the search as precise runs judge them, the best first."""
-    found = distinct(deviance.at(trial.point) for trial in search(deviance.rough(), start, scans, starts))
-    found = (
-        distinct([*found, deviance.at(start)]) if not found or deviance.rough().at(start).deviance == np.inf else found
-    )
+    rough = deviance.rough()
+    points = [trial.point for trial in search(rough, start, scans, starts)[: _MOST_RIVALS + 1]]
+    found = distinct(map(deviance.at, points))
+    if not found or np.isinf(rough.at(start).deviance):  # a model may be beyond rough runs
+        found = distinct([*found, deviance.settle(start, _RIVAL_TOLERANCE, _MOST_EVALUATIONS)])
     if not found:
         deviance.mean(start)  # a model that fails at the user's own values should say why
         raise SolveError("the search failed: at no values that it tried does the model give finite predictions")

@@ -12,7 +12,7 @@ from epicontrol._simulation.policy import Policy
 from epicontrol._simulation.run import FIRST_STEP, ROUGH, Accuracy, Run
 
 # Tight, since the optimiser compares nearly equal deviances; with few samples, since only the data's times are read.
-_PRECISE = Accuracy(1e-10, 100, 2)
+PRECISE = Accuracy(1e-10, 100, 2)
 _ROUGH_RTOL = 1e-7
 # Of the smallest initial state: a rough run follows nothing below this, which saves it the long decays.
 _ROUGH_ATOL = 1e-12
@@ -29,10 +29,17 @@ _ROUGH_STRIDE = 20
 class SampledRun(Run):
     """The wanted times are among its samples, which saves integrating again."""
 
-    def __init__(self, integrator: Integrator, policy: Policy, wanted: Array, accuracy: Accuracy = _PRECISE) -> None:
-        self._wanted = wanted
+    def __init__(
+        self, integrator: Integrator, policy: Policy, wanted: Array, accuracy: Accuracy, most_edges: float = np.inf
+    ) -> None:
+        self._wanted, self._most_edges = wanted, most_edges
         super().__init__(integrator, policy, accuracy)
         self.require_nonnegative()
+
+    def _cut_at(self, times: Array) -> None:
+        super()._cut_at(times)
+        if len(self.edges) > self._most_edges:
+            raise ModelError("a rough run restarts too often")
 
     def _sample_times(self, left: float, right: float, least: int) -> Array:
         is_inside = (self._wanted > left + FIRST_STEP * (right - left)) & (self._wanted < right)
@@ -45,7 +52,7 @@ class SampledRun(Run):
 class SensitiveRun(SampledRun):
     """After the states and integrals come their derivatives with respect to the free parameters."""
 
-    _accuracy = _PRECISE
+    _accuracy = PRECISE
 
     def __init__(self, integrator: Integrator, policy: Policy, initial: Array, wanted: Array) -> None:
         self._initial = initial
