@@ -132,7 +132,14 @@ class Model:
 
     def shifted(self, shift: Array) -> "Model":
         """The same compiled model at other values of the free parameters. Its `equations` keep the old ones."""
-        _ = self.positive, self._instant, self._outcome, self.triggers, self.after_events  # to be shared
+        _ = (
+            self.positive,
+            self.can_pulse,
+            self._instant,
+            self._outcome,
+            self.triggers,
+            self.after_events,
+        )  # to be shared
         other = copy.copy(self)
         other.x0, other.lower, other.upper, other.off = self.settings.once(shift)
         if self._has_moving_jumps and shift.any():
