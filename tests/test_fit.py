@@ -6,6 +6,10 @@ from scipy import stats
 from scipy.optimize import minimize, minimize_scalar
 
 import epicontrol as ec
+from epicontrol._studies.fitting.curvature import bartlett_factors
+from epicontrol._studies.fitting.deviance import Deviance, Scale
+from epicontrol._studies.fitting.estimation import estimate, first_dispersion
+from epicontrol._studies.fitting.likelihood import likeliest_dispersion
 from epicontrol._studies.fitting.prediction import Predictor
 
 SCHOOL = ec.load("sir").with_parameters(N=763)
@@ -84,23 +88,58 @@ def test_poisson_estimates_maximise_the_likelihood():
         assert 2 * (refitted - surprise(result.estimates.tolist())) == pytest.approx(stats.chi2.ppf(0.95, 1), rel=0.01)
 
 
+def wave(values, is_rough):
+    """The reports of a logistic outbreak with this rate and size, and their derivatives: a model that costs nothing."""
+    rate, size = values
+    since = DAYS[::2] - 30
+    shape = 1 / np.cosh(rate * since / 2) ** 2
+    slopes = np.column_stack([-size * shape * since * np.tanh(rate * since / 2), shape])
+    return size * shape, lambda _: slopes
+
+
 @pytest.mark.parametrize(
-    ("likelihood", "expression", "draw"),
+    ("likelihood", "draw"),
     [
-        ("least_squares", "I", lambda rng: rng.normal(TRUTH["I"].to_numpy()[1:], 150)),
-        ("poisson", "integral(infection)", lambda rng: rng.poisson(CASES)),
-        ("negative_binomial", "integral(infection)", lambda rng: rng.negative_binomial(10, 10 / (10 + CASES))),
+        ("least_squares", lambda rng, mean: rng.normal(mean, 20)),
+        ("poisson", lambda rng, mean: rng.poisson(mean)),
+        ("negative_binomial", lambda rng, mean: rng.negative_binomial(5, 5 / (5 + mean))),
     ],
 )
-def test_intervals_cover_the_truth_at_their_stated_rate(likelihood, expression, draw):
-    rng, hits = np.random.default_rng(1), 0
-    for _ in range(60):
-        data = pd.DataFrame({"day": DAYS, "y": draw(rng)})
-        low, high = ec.fit(
-            TOWN, data, {"y": expression}, ["beta", "gamma"], likelihood=likelihood, level=0.8
-        ).intervals.loc["beta"]
-        hits += low <= 0.5 <= high
-    assert stats.binomtest(hits, 60, 0.8).pvalue > 0.02
+def test_intervals_cover_the_truth_at_their_stated_rate(likelihood, draw):
+    """At a level of 70%, where intervals that are a quarter too wide or too narrow already show."""
+    rng, truth, hits = np.random.default_rng(1), np.array([0.15, 300]), 0
+    scale, limits = Scale(np.ones(2, bool), truth), np.array([[0, 0], [np.inf, np.inf]])
+    for _ in range(75):
+        data = draw(rng, wave(truth, False)[0]).astype(float)
+        deviance = Deviance(wave, data, scale, limits, first_dispersion(likelihood))
+        with np.errstate(all="ignore"):
+            low, high = estimate(deviance, np.zeros(2), {}, 1, 0.7).ends
+        hits += ((low <= 0) & (high >= 0)).sum()
+    assert stats.binomtest(hits, 150, 0.7).pvalue > 0.02
+
+
+def test_the_dispersion_allows_for_the_fitted_means():
+    """With a mean for each pair of counts, plain maximum likelihood finds half the dispersion."""
+    counts = np.random.default_rng(0).negative_binomial(10, 10 / (10 + 500), (400, 2))
+    means, slopes = np.repeat(counts.mean(axis=1), 2), np.repeat(np.eye(400), 2, axis=0)
+    assert likeliest_dispersion(counts.ravel(), means, slopes) == pytest.approx(0.1, rel=0.15)
+    assert likeliest_dispersion(means.round(), means, slopes) == 0
+
+
+def test_bartletts_factor_for_a_mean_that_lies_on_a_circle():
+    """The gain of fitting its angle to a normal pair (x, y) is known, so its mean can be simulated."""
+    radius = 4.0
+
+    def circle(angle, is_rough):
+        cos, sin = np.cos(angle[0]), np.sin(angle[0])
+        return radius * np.array([cos, sin]), lambda _: radius * np.array([[-sin], [cos]])
+
+    scale, limits = Scale(np.zeros(1, bool), np.ones(1)), np.array([[-np.inf], [np.inf]])
+    deviance = Deviance(circle, np.zeros(2), scale, limits, None)
+    x, y = np.random.default_rng(0).normal(size=(2, 400_000))
+    gain = 2 * radius * (np.hypot(radius + x, y) - radius - x)
+    factor = bartlett_factors(deviance, np.zeros(1), np.array([[radius**-2]]))[0]
+    assert factor - 1 == pytest.approx((gain - y**2).mean(), rel=0.2)
 
 
 def test_parameters_that_enter_as_a_product_are_flagged():
@@ -130,14 +169,16 @@ def test_bad_requests(changes, message):
         ec.fit(TOWN, pd.DataFrame({"day": DAYS, "y": CASES}), **{"observe": {"y": "I"}, "estimate": ["beta"]} | changes)
 
 
-def test_gradients_through_jumps_that_coincide():
+@pytest.mark.parametrize("day", [20.0, 15.0])
+def test_gradients_through_jumps_that_coincide(day):
     problem = sir(
         parameters={"a": 20, "b": 20},
         controls={"u": {"min": 0, "max": 0.9, "start": "a"}},
         flows={"recovery": {"from": "I", "to": "R", "rate": "gamma if t < b else 2 * gamma"}},
     )
-    predictor, times = Predictor(problem, {"ill": "I"}, ["a", "b"], {"u": 0.5}, 40), np.array([25.0, 40])
-    exact = predictor(np.array([20.0, 20]), times, times)[1](True)
-    for place, step in enumerate(1e-4 * np.eye(2)):
-        high, low = (predictor(20 + sign * step, times, times)[0] for sign in (1, -1))
+    predictor, times = Predictor(problem, {"ill": "I"}, ["a", "b", "beta"], {"u": 0.5}, 40), np.array([25.0, 40])
+    values = np.array([day, day, day / 40])
+    exact = predictor(values, times, times)[1](True)
+    for place, step in enumerate(1e-4 * np.eye(3)):
+        high, low = (predictor(values + sign * step, times, times)[0] for sign in (1, -1))
         assert exact[..., place] == pytest.approx((high - low) / 2e-4, rel=1e-4)

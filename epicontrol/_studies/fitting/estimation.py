@@ -9,14 +9,15 @@ from scipy import stats
 
 from epicontrol._errors import ModelError, SolveError
 from epicontrol._model.pointwise import Array
+from epicontrol._studies.fitting.curvature import bartlett_factors
 from epicontrol._studies.fitting.deviance import Deviance, Trial
 from epicontrol._studies.fitting.edges import Edge, along_edges
 from epicontrol._studies.fitting.likelihood import likeliest_dispersion, variance
 from epicontrol._studies.fitting.profiles import Profiles
 from epicontrol._studies.fitting.search import distinct, search
 
-# The relative change of the deviance that ends the last descent, and that of a rival.
-_FIT_TOLERANCE, _RIVAL_TOLERANCE = 1e-12, 1e-7
+# The relative change of the deviance that ends the last descent, and that of the others.
+_FIT_TOLERANCE, _LOOSE_TOLERANCE = 1e-12, 1e-7
 # With exact derivatives, a descent that needs more simulations than this is lost.
 _MOST_EVALUATIONS = 300
 # Deviances this close, relatively or near zero, belong to equally good fits.
@@ -61,16 +62,18 @@ def estimate(deviance: Deviance, start: Array, scans: Mapping[int, Array], start
     degrees = np.inf if deviance.dispersion == 0 else freedom
     best, *others = _candidates(deviance, start, scans, starts)
     for restart in range(_MOST_RESTARTS + 1):
-        best = deviance.settle(best.point, _FIT_TOLERANCE, _MOST_EVALUATIONS)
         if is_dispersed:
             deviance, best = _with_dispersion(deviance, best)
+        best = deviance.settle(best.point, _FIT_TOLERANCE, _MOST_EVALUATIONS)
         walled, best, edges = along_edges(deviance, best, _FIT_TOLERANCE, _MOST_EVALUATIONS)
         noise = best.deviance / freedom if deviance.dispersion is None else 1.0
-        quantile = stats.t.ppf((1 + level) / 2, degrees)
-        radius = quantile * np.sqrt(max(noise, np.finfo(float).tiny))
-        optimum, profiles = _described(deviance, best, noise), Profiles(walled, best, radius)
-        contenders = [trial for trial in _contenders(deviance, best, others, radius) if profiles.admits(trial)]
-        ends = profiles.ends(np.where(optimum.undetermined, np.inf, quantile * np.sqrt(np.diag(optimum.covariance))))
+        optimum = _described(deviance, best, noise)
+        factors = bartlett_factors(deviance, best.point, optimum.covariance) if is_dispersed else np.ones(len(start))
+        quantiles = stats.t.ppf((1 + level) / 2, degrees) * np.sqrt(factors)
+        radii = quantiles * np.sqrt(max(noise, np.finfo(float).tiny))
+        profiles = Profiles(walled, best, radii)
+        contenders = [trial for trial in _contenders(deviance, best, others, radii.max()) if profiles.admits(trial)]
+        ends = profiles.ends(np.where(optimum.undetermined, np.inf, quantiles * np.sqrt(np.diag(optimum.covariance))))
         if (better := profiles.better()) is None or restart == _MOST_RESTARTS:
             break
         best, others = better, [best, *others]
@@ -85,7 +88,7 @@ def _candidates(deviance: Deviance, start: Array, scans: Mapping[int, Array], st
     points = [trial.point for trial in search(rough, start, scans, starts)[: _MOST_RIVALS + 1]]
     found = distinct(map(deviance.at, points))
     if not found or np.isinf(rough.at(start).deviance):  # a model may be beyond rough runs
-        found = distinct([*found, deviance.settle(start, _RIVAL_TOLERANCE, _MOST_EVALUATIONS)])
+        found = distinct([*found, deviance.settle(start, _LOOSE_TOLERANCE, _MOST_EVALUATIONS)])
     if not found:
         deviance.mean(start)  # a model that fails at the user's own values should say why
         raise SolveError("the search failed: at no values that it tried does the model give finite predictions")
@@ -102,7 +105,7 @@ def _with_dispersion(deviance: Deviance, best: Trial) -> tuple[Deviance, Trial]:
         if abs(dispersion - (deviance.dispersion or 0)) <= _SAME_DISPERSION * dispersion:
             break
         deviance = replace(deviance, dispersion=dispersion)
-        best = deviance.settle(best.point, _FIT_TOLERANCE, _MOST_EVALUATIONS)
+        best = deviance.settle(best.point, _LOOSE_TOLERANCE, _MOST_EVALUATIONS)
     return deviance, best
 
 
@@ -110,7 +113,7 @@ def _contenders(deviance: Deviance, best: Trial, others: list[Trial], radius: fl
     rough = deviance.rough()
     near = distinct(min(rough.at(trial.point), trial, key=lambda trial: trial.deviance) for trial in others)
     near = [trial for trial in near if trial.deviance < best.deviance + _CONTENDING * radius**2][:_MOST_RIVALS]
-    settled = (rough.settle(trial.point, _RIVAL_TOLERANCE, _MOST_EVALUATIONS) for trial in near)
+    settled = (rough.settle(trial.point, _LOOSE_TOLERANCE, _MOST_EVALUATIONS) for trial in near)
     return distinct(deviance.at(trial.point) for trial in settled)
 
 

@@ -30,25 +30,25 @@ _BETWEEN = 0.5, 0.25, 0.75, 0.9  # of the way to another optimum: where a hump i
 
 
 class Profiles:
-    """`radius` squared is the rise in deviance that ends an interval."""
+    """The square of each of the `radii` is the rise in deviance that ends that parameter's interval."""
 
-    def __init__(self, precise: Deviance, best: Trial, radius: float) -> None:
+    def __init__(self, precise: Deviance, best: Trial, radii: Array) -> None:
+        self._radii, radius = radii, radii.min()
         rough = replace(precise, predict=lambda values, _: _rough_if_possible(precise, values), is_rough=True)
         error = np.linalg.norm(rough.residuals(best.point) - precise.residuals(best.point))
         is_close = error < _EXACT * radius and abs(rough.at(best.point).deviance - best.deviance) < _EXACT * radius**2
         self._deviance, self._best, self._radius = rough if is_close else precise, best, radius
         self._tolerance = min(_EXACT * radius**2 / max(best.deviance, np.finfo(float).tiny), _EXACT)
-        self._inside = [best]
+        self._met = [best]
 
     def admits(self, trial: Trial) -> bool:
         """Whether it fits well enough to lie within the intervals. If so they will hold it."""
-        if is_inside := self._share(trial) < 1:
-            self._inside.append(trial)
-        return is_inside
+        self._met.append(trial)
+        return bool(trial.deviance < self._best.deviance + self._radius**2)
 
     def better(self) -> Trial | None:
         """A fit that was met on the way and beats the one taken for the best."""
-        lowest = min(self._inside, key=lambda trial: trial.deviance)
+        lowest = min(self._met, key=lambda trial: trial.deviance)
         return lowest if lowest.deviance < self._best.deviance - _REAL * self._radius**2 else None
 
     def are_apart(self, one: Trial, other: Trial) -> bool:
@@ -70,7 +70,8 @@ class Profiles:
         for is_first in (True, False):  # the profile of one parameter may lead beyond the end found for another
             for side, place in pending:
                 sign = 2 * side - 1
-                outermost = max(self._inside, key=lambda trial: sign * trial.point[place])
+                inside = [trial for trial in self._met if self._share(trial, place) < 1]
+                outermost = max(inside, key=lambda trial: sign * trial.point[place])
                 if is_first or sign * (outermost.point[place] - ends[side, place]) > 0:
                     ends[side, place] = self._end(outermost, place, sign, min(half_widths[place], 1.0))
                 if self.better():
@@ -87,12 +88,12 @@ class Profiles:
             if sign * here >= furthest or here == bound:
                 return sign * np.inf
             trial = self._refitted(self._ahead(inside, place, sign * step), place)
-            step, before, share = abs(trial.point[place] - here), self._share(inside), self._share(trial)
+            step, before, share = abs(trial.point[place] - here), self._share(inside, place), self._share(trial, place)
             needed = (1 - before) / (share - before) if share > before else np.inf
-            is_inside = self.admits(trial)
+            self._met.append(trial)
             if abs(share - 1) < _END_PRECISION and needed < _GROWTH:
                 return float(np.clip(here + sign * step * needed, *self._deviance.bounds[:, place]))
-            if is_inside:
+            if share < 1:
                 inside, step = trial, step * min(needed - 1, _GROWTH)
             elif (step := step * np.clip(needed, *_CUT)) < _WALL * _CUT[0] * max(abs(here - centre), _WALL):
                 break
@@ -118,8 +119,8 @@ class Profiles:
     def _refitted(self, start: Array, place: int) -> Trial:
         return self._deviance.settle(start, self._tolerance, _MOST_EVALUATIONS, np.arange(len(start)) != place)
 
-    def _share(self, trial: Trial) -> float:
-        return float(np.sqrt(max(trial.deviance - self._best.deviance, 0)) / self._radius)
+    def _share(self, trial: Trial, place: int) -> float:
+        return float(np.sqrt(max(trial.deviance - self._best.deviance, 0)) / self._radii[place])
 
 
 def _rough_if_possible(deviance: Deviance, values: Array) -> tuple[Array, Slopes]:
