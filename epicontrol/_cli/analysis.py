@@ -187,4 +187,6 @@ def fit(
         **reading,
     )
     measure = "Sum of squares" if result.dispersion is None else "Deviance"
-    output.result(result, notes=[f"Intervals are at {result.level:.0%}. {measure}: {result.deviance:.6g}."])
+    output.result(
+        result, notes=[f"Intervals are at {result.level:.0%}. {measure}: {result.deviance:.6g}.", str(result.reading)]
+    )

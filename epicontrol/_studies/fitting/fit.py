@@ -114,8 +114,8 @@ def fit(
         raise ProblemError('observe must map columns to expressions, as {"cases": "I"}, and level lie between 0 and 1')
     limits = ranges_of(problem, name_list(estimate, "estimate"), bounds or {})
     table = read_table(data, sheet=sheet, encoding=encoding, decimal=decimal, dates=dates)
-    observed, starts = observations(problem, table, observe, time, start, likelihood)
-    settings = Settings(dict(observe), likelihood, None if start is None else str(start))
+    observed, starts, reading = observations(problem, table, observe, time, start, likelihood)
+    settings = Settings(dict(observe), likelihood, None if start is None else str(start), reading)
     result = best_fit(problem, observed, starts, limits, controls, level, settings)
     for message in result.warnings:
         warnings.warn(message, EpicontrolWarning, stacklevel=2)

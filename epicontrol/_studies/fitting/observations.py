@@ -1,7 +1,7 @@
 """From a table to the observations of a fit, by model time."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,24 @@ from epicontrol._tables.table import Table
 _LATE_START = 5
 
 
+class Reading(NamedTuple):
+    """What a fit made of its data."""
+
+    rows: int
+    span: tuple[float, float]  # in model time
+    step: float  # the commonest one
+    left_out: dict[str, int]  # how many, by what they were
+    notes: list[str]
+
+    def __str__(self) -> str:
+        left_out = "; ".join(f"{what}: {count:,}" for what, count in self.left_out.items()) or "nothing"
+        read = f"Read {self.rows:,} rows, from t = {self.span[0]:g} to {self.span[1]:g} with a step of {self.step:g}."
+        return " ".join([read, *self.notes, f"Left out {left_out}."])
+
+
 def observations(
     problem: Problem, table: Table, observe: Mapping[str, str], time: str | None, start: Any, likelihood: str
-) -> tuple[pd.DataFrame, Array]:
+) -> tuple[pd.DataFrame, Array, Reading]:
     """The observed columns by model time, and the time at which each row's reporting interval begins."""
     columns, clock = (
         {name: table.column(name) for name in observe},
@@ -41,4 +56,6 @@ def observations(
     # The first interval is as long as the second. One that ends at t = 0 lies before the model begins.
     starts = np.append(max(2 * times[0] - times[1], 0) if len(times) > 1 else 0, times[:-1])
     observed.loc[times == 0, counted] = np.nan
-    return observed, starts
+    step = pd.Series(np.diff(np.unique(times))).mode().min()
+    missing = {"missing values": count} if (count := int(observed.isna().sum(axis=None).sum())) else {}
+    return observed, starts, Reading(len(times), (float(times[0]), float(times[-1])), float(step), missing, [])

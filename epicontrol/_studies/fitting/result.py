@@ -1,5 +1,6 @@
 """The result of `fit`."""
 
+import html
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,6 +12,7 @@ from epicontrol._errors import SolveError
 from epicontrol._problem.problem import Problem
 from epicontrol._studies.fitting.estimation import Estimate, Scale
 from epicontrol._studies.fitting.likelihood import variance
+from epicontrol._studies.fitting.observations import Reading
 from epicontrol._tabulated import Tabulated
 from epicontrol._writing import as_csv
 
@@ -37,6 +39,7 @@ class Settings(NamedTuple):
     observe: dict[str, str]
     likelihood: str
     start: str | None
+    reading: Reading
 
 
 class Fit(Tabulated):
@@ -65,6 +68,9 @@ class Fit(Tabulated):
         For counts, the variance is mean + dispersion * mean^2. It is 0 for Poisson counts, and None for least squares.
     data, fitted : pandas.DataFrame
         The observed columns and the model's values for them, by model time.
+    reading : named tuple
+        What was read: the number of ``rows``, their ``span`` and commonest ``step`` in model time, what was
+        ``left_out``, and ``notes`` on the clock. It prints as a few sentences.
     warnings : list of str
         The warnings about the estimates that were issued.
 
@@ -101,7 +107,7 @@ class Fit(Tabulated):
         self.deviance = found.deviance
         self.dispersion = found.dispersion
         self.data, self.fitted, self._drawn = curves
-        self._settings = settings
+        self._settings, self.reading = settings, settings.reading
         self.warnings = [self._vagueness()] if self._vague.any() else []
         if settings.likelihood == "poisson":
             self.warnings += _overdispersion(curves, len(limits))
@@ -164,7 +170,14 @@ class Fit(Tabulated):
 
     def _summary(self) -> dict[str, Any]:
         found = {"estimates": self.estimates, "table": self.table, "level": self.level, "deviance": self.deviance}
-        return found | {"dispersion": self.dispersion, "warnings": self.warnings, **self._settings._asdict()}
+        settings = self._settings._asdict() | {"reading": self.reading._asdict()}
+        return found | {"dispersion": self.dispersion, "warnings": self.warnings, **settings}
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n{self.reading}"
+
+    def _repr_html_(self) -> str:
+        return f"{super()._repr_html_()}<p>{html.escape(str(self.reading))}</p>"
 
     def _write(self, folder: Path) -> None:
         super()._write(folder)
