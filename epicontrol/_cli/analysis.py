@@ -159,11 +159,20 @@ def fit(
     estimate: Annotated[list[str], Option(metavar="NAME,NAME", help="The parameters to estimate.")],
     start: Annotated[str | None, Option(metavar="DATE", help="When the model's t is 0.")] = None,
     likelihood: Annotated[str, Option(help="least_squares, poisson or negative_binomial.")] = "least_squares",
-    time: Annotated[str | None, Option(metavar="COLUMN", help="The column of times or dates.")] = None,
+    time: Annotated[o.Texts, Option(metavar="COLUMN", help="The column of times, or several: YEAR,WEEK.")] = None,
+    stop: Annotated[str | None, Option(metavar="DATE", help="The last date to use.")] = None,
+    where: Annotated[o.Texts, Option(metavar="COLUMN=VALUE", help="Keep only these rows; may be repeated.")] = None,
+    per: Annotated[
+        str | None, Option(metavar="day|week|month", help="Count the rows into `count`, and add up other columns.")
+    ] = None,
+    weeks: Annotated[str | None, Option(metavar="iso|mmwr", help="The calendar that numbers the weeks.")] = None,
+    cumulative: Annotated[o.Texts, Option(metavar="COLUMN", help="Fit this running total's differences.")] = None,
+    corrections: Annotated[str | None, Option(metavar="merge|skip", help="What becomes of negative counts.")] = None,
+    bounds: Annotated[o.Texts, Option(metavar="NAME=LOW:HIGH", help="A parameter's range; may be repeated.")] = None,
     scenario: o.Scenario = None,
     settings: o.Set = None,
     control: o.Control = None,
-    dates: Annotated[str | None, Option(metavar="dmy|mdy", help="The order in dates such as 03/04/2020.")] = None,
+    dates: Annotated[str | None, Option(metavar="dmy|mdy|ymd", help="The order in dates such as 03/04/2020.")] = None,
     sheet: o.Sheet = None,
     decimal: o.Decimal = None,
     encoding: o.Encoding = None,
@@ -174,16 +183,23 @@ def fit(
     """Estimate parameters from data."""
     output, problem = Output(as_json, form, out), o.load(source, scenario, settings)
     output.expect(FILES["fit"], source, inputs=[data])
-    reading: dict[str, Any] = {"time": time, "dates": dates, "sheet": sheet, "decimal": decimal, "encoding": encoding}
+    reading: dict[str, Any] = {"dates": dates, "sheet": sheet, "decimal": decimal, "encoding": encoding}
+    reading |= {"time": o.split(time), "stop": stop, "where": o.conditions(where), "per": per, "weeks": weeks}
+    observed = o.pairs(observe, "--observe")
+    # A title may hold a comma, as "Korea, South" does.
+    totals = [name for text in cumulative or [] for name in ([text] if text in observed else o.split([text]))]
     controls = o.given_policy(control, None)
     result = ec.fit(
         problem,
         data,
-        o.pairs(observe, "--observe"),
+        observed,
         o.split(estimate),
         start,
         likelihood=likelihood,
         controls=controls,
+        bounds=o.ranges(bounds, problem),
+        cumulative=totals,
+        corrections=corrections,
         **reading,
     )
     measure = "Sum of squares" if result.dispersion is None else "Deviance"

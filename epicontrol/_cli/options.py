@@ -63,6 +63,31 @@ def pairs(texts: Texts, option: str) -> dict[str, str]:
     return found
 
 
+def conditions(texts: Texts) -> dict[str, list[str]]:
+    """The values of each `--where`. An empty one stands for an empty cell."""
+    found: dict[str, list[str]] = {}
+    for text in texts or []:
+        name, equals, value = text.partition("=")
+        if not (name.strip() and equals):
+            raise ProblemError(f"--where: expected COLUMN=VALUE, not '{text}'")
+        found.setdefault(name.strip(), []).append(value.strip())
+    return found
+
+
+def ranges(texts: Texts, problem: "Problem") -> dict[str, tuple[float, float]]:
+    """The ends of each `--bounds`. One that is left out is infinite."""
+    found = {}
+    for name, text in pairs(split(texts), "--bounds").items():
+        if text.count(":") != 1:
+            raise ProblemError(f"--bounds: expected NAME=LOW:HIGH, not '{name}={text}'")
+        low, high = (
+            float(end or infinite) if end in ("", "inf", "-inf") else number(end, problem, f"--bounds {name}")
+            for end, infinite in zip(map(str.strip, text.split(":")), ("-inf", "inf"))
+        )
+        found[name] = low, high
+    return found
+
+
 def number(text: str, problem: "Problem", option: str) -> float:
     """A number, or an expression of the problem's parameters."""
     from epicontrol._problem.evaluate import to_number

@@ -1,11 +1,11 @@
 """Entries that point to a data file. The data is read once and becomes part of the problem."""
 
-import math
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from epicontrol import _limits as limits
-from epicontrol._errors import ProblemError, located
+from epicontrol._errors import EpicontrolWarning, ProblemError, located
 from epicontrol._problem.groups import Groups, parse_key, tidy_groups
 from epicontrol._problem.schema import File, Schema, SeriesFile, validated
 
@@ -38,32 +38,35 @@ def _count(value: Any) -> int:
 def _open(entry: File, folder: Path) -> "Table":
     from epicontrol._tables.reader import read_table
 
-    options = entry.model_dump(include={"sheet", "encoding", "decimal", "dates"})
+    options = entry.model_dump(include={"sheet", "encoding", "decimal", "dates", "where"})
     return read_table(folder / Path(entry.file).expanduser(), **options)
 
 
 def _series(entry: SeriesFile, folder: Path, time_unit: str) -> dict[str, Any]:
-    table = _open(entry, folder)
-    time = table.column(entry.time) if entry.time else table.time_column()
-    column = table.column(entry.column) if entry.column else table.only_other(time)
-    table.require_at_most(limits.JUMPS, "times", column)
-    times, values = table.times(time, entry.start, time_unit), table.numbers(column)
+    from epicontrol._tables.timeline import Timing, read_timeline
+
+    timing = Timing(entry.time, entry.start, entry.weeks, entry.per)
+    found = read_timeline(_open(entry, folder), [entry.column] if entry.column else [], timing, most=limits.JUMPS)
+    ticks, unit = found.clock.ticks, found.unit(time_unit)
+    origin = 0.0 if found.clock.kind == "number" else ticks[0]
+    origin = origin if entry.start is None else found.instant("start", entry.start)
     # A missing value leaves a gap that the interpolation bridges.
-    rows = sorted((t, value) for t, value in zip(times, values) if not math.isnan(value))
-    if not rows:
-        raise table.error("the column holds no values")
-    return {"times": [t for t, _ in rows], "values": [v for _, v in rows], "interpolation": entry.interpolation}
+    values = found.values.iloc[:, 0].dropna()
+    if values.empty:
+        raise found.table.error("the column holds no values")
+    for message in found.cautions():
+        warnings.warn(message, EpicontrolWarning, stacklevel=2)
+    times = [(ticks[row] - origin) / unit for row in values.index]
+    return {"times": times, "values": values.tolist(), "interpolation": entry.interpolation}
 
 
 def _array(entry: File, folder: Path, text: str, groups: Groups) -> list[Any]:
+    from epicontrol._tables.arrays import read_matrix, read_vector
+
     key = parse_key(text, groups)
     if key.is_element or len(key.axes) not in (1, 2):
         raise ProblemError("only a vector, name[group], or a matrix, name[group, group], can come from a file")
-    table = _open(entry, folder)
-    labels, rows = table.rows_labelled(groups[key.groups[0]])
+    table, down = _open(entry, folder), groups[key.groups[0]]
     if len(key.axes) == 1:
-        column = table.column(entry.column) if entry.column else table.only_other(labels)
-        return table.numbers(column, rows, required=True)
-    columns = [table.numbers(table.column(label), rows, required=True) for label in groups[key.groups[1]]]
-    table.refuse_other_numbers([labels, *map(table.column, groups[key.groups[1]])])
-    return [list(row) for row in zip(*columns)]
+        return read_vector(table, down, entry.column)
+    return read_matrix(table, down, groups[key.groups[1]], entry.column)

@@ -30,6 +30,7 @@ Bound = Annotated[Any, PlainValidator(_check_bound)]
 _FIRST_FAULT = Field(fail_fast=True)
 Texts = Annotated[list[str], _FIRST_FAULT]
 Names = Annotated[Texts, BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
+Labels = Annotated[Texts, BeforeValidator(lambda value: value if isinstance(value, list) else [value])]
 Quantities = Annotated[list[Quantity], _FIRST_FAULT]
 Times = Annotated[Quantities, BeforeValidator(lambda value: value if isinstance(value, list) else [value])]
 Numbers = Annotated[list[Annotated[float, Field(allow_inf_nan=False)]], _FIRST_FAULT]
@@ -95,12 +96,15 @@ class File(_Table):
     sheet: str | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
+    where: dict[str, Labels] = {}
 
 
 class SeriesFile(File):
-    time: str | None = None
+    time: Labels = []
     start: str | None = None
-    dates: Literal["dmy", "mdy"] | None = None
+    dates: Literal["dmy", "mdy", "ymd"] | None = None
+    weeks: Literal["iso", "mmwr"] | None = None
+    per: Literal["day", "week", "month"] | None = None
     interpolation: Literal["linear", "step"] = "linear"
 
 

@@ -4,8 +4,6 @@ import csv
 import io
 import itertools
 import re
-import zipfile
-from collections import Counter
 from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
@@ -14,20 +12,23 @@ from typing import Any
 import pandas as pd
 
 from epicontrol import _limits as limits
-from epicontrol._errors import ProblemError, located, unknown
-from epicontrol._handlers import is_from_signal_handler
-from epicontrol._tables.cells import Exact, is_value, tidy
-from epicontrol._tables.table import Row, Table
+from epicontrol._errors import ProblemError, located
+from epicontrol._tables.cells import is_value, tidy
+from epicontrol._tables.dates import ORDERS
+from epicontrol._tables.header import find_header, width
+from epicontrol._tables.selection import Where, conditions, row_filter, selected
+from epicontrol._tables.table import Row, Table, padded
+from epicontrol._tables.workbook import as_cell, sheet_rows
 from epicontrol._text import decode, read_bytes
 
 _DELIMITERS = "\t;,|"
 _SAMPLE_LINES, _SAMPLE_LENGTH = 200, 100_000  # the delimiter is chosen on this much of a file
 _FEWEST_SAMPLE_LINES = 4  # a title, a header, a row, and a last line that may be cut short
 _LONGEST_TITLE = 1_000  # characters; a longer line is the header of a wide table
-_MOST_UNPACKED = 10 * limits.TABLE_BYTES  # a workbook's XML packs to about a tenth
 # A delimiter is scored by the share of cells that it turns into values. One that gives several columns is favoured,
 # since 1,5 also reads as one number; spaces lose ties, since they also occur inside cells.
 _COLUMNS_BONUS, _SPACE_PENALTY = 0.5, 0.01
+_MANY_CELLS = limits.TABLE_CELLS / 2  # from here on, `where` is applied while the file is split
 _MOSTLY = 0.5  # the share of rows that must fit under the header; the rest may be notes
 
 
@@ -38,27 +39,23 @@ def read_table(
     encoding: str | None = None,
     decimal: str | None = None,
     dates: str | None = None,
+    where: Any = None,
 ) -> Table:
-    if decimal not in (None, ".", ",") or dates not in (None, "dmy", "mdy"):
-        raise ProblemError("`decimal` is '.' or ',', and `dates` is 'dmy' or 'mdy'")
+    if decimal not in (None, ".", ",") or dates not in (None, *ORDERS):
+        raise ProblemError("`decimal` is '.' or ',', and `dates` is 'dmy', 'mdy' or 'ymd'")
+    wanted = conditions(where)
     if not isinstance(source, str | PathLike):
-        return _from_frame(source, decimal, dates)
+        return selected(_from_frame(source, decimal, dates), wanted)
     with located(source):
-        data = read_bytes(Path(source), limits.TABLE_BYTES)
+        data = read_bytes(Path(source), limits.FILTERED_BYTES if wanted else limits.TABLE_BYTES)
         if data.startswith(b"\xd0\xcf\x11\xe0"):
             raise ProblemError("the old .xls format is not read; save the file as .xlsx or CSV")
-        rows, delimiter = (
-            (_sheet_rows(data, sheet), "") if data[:4] == b"PK\3\4" else _text_rows(decode(data, encoding))
+        rows, delimiter, skipped = (
+            (sheet_rows(data, sheet), "", 0) if data[:4] == b"PK\3\4" else _text_rows(decode(data, encoding), wanted)
         )
-        header, body = _find_header([row for row in rows if any(row.cells)])
-        return Table(str(source), header, _squared(header, body), delimiter, decimal, dates)
-
-
-def _cell(value: Any) -> Any:
-    """Numbers stay numbers, since they need no guess about their notation; the rest becomes text."""
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return "" if value != value else Exact(repr(float(value)).removesuffix(".0"))
-    return "" if value is None or value is pd.NaT or value is pd.NA else tidy(str(value))
+        above, top, body = find_header(rows)
+        table = Table(str(source), top, _squared(top.cells, body), delimiter, decimal, dates, (), skipped, above)
+        return selected(table, wanted)
 
 
 def _bounded(source: Any) -> Any:
@@ -77,57 +74,41 @@ def _from_frame(source: Any, decimal: str | None, dates: str | None) -> Table:
     limits.require_at_most(frame.size, limits.TABLE_CELLS, "cells")
     if frame.index.name or isinstance(frame.index, pd.DatetimeIndex):
         frame = frame.rename_axis(frame.index.name or "date").reset_index(allow_duplicates=True)
-    rows = [Row(line + 1, list(map(_cell, row))) for line, row in enumerate(frame.astype(object).to_numpy())]
+    rows = [Row(line + 1, list(map(as_cell, row))) for line, row in enumerate(frame.astype(object).to_numpy())]
     if not rows:
         raise ProblemError("the table has no rows")
-    return Table("the table", [tidy(str(name)) for name in frame.columns], rows, "", decimal, dates)
+    return Table("the table", Row(0, [tidy(str(name)) for name in frame.columns]), rows, "", decimal, dates)
 
 
-def _sheet_rows(data: bytes, name: str | None) -> list[Row]:
-    import openpyxl
+def _text_rows(text: str, where: Where) -> tuple[list[Row], str, int]:
+    """The rows, the delimiter, and how many rows `where` kept from being read."""
+    declared = re.match(r'"?sep=(.)"?[^\n]*', text)
+    text, delimiter = (text[declared.end() :], declared[1]) if declared else (text, _delimiter(text))
+    if where and (len(text) > limits.TABLE_BYTES or text.count(delimiter) + text.count("\n") > _MANY_CELLS):
+        rows, skipped = _sifted(text, delimiter, where)
+        return rows, delimiter, skipped
+    return _split(text, delimiter), delimiter, 0
 
+
+def _sifted(text: str, delimiter: str, where: Where) -> tuple[list[Row], int]:
+    """The first rows of a large file, which hold its header, and of the others only those that are wanted."""
+    lines = (line[0] for line in re.finditer(r".*\n|.+", text))
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    rows: list[Row] = []
+    count, skipped, is_wanted = 0, 0, None
     try:
-        _require_small(zipfile.ZipFile(io.BytesIO(data)), reads_all=name is None)
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        sheets = {s.title: _read_sheet(s) for s in book.worksheets if name in (None, s.title)}
-    except ProblemError:
-        raise
-    except Exception as error:  # openpyxl has no common base class for a damaged file
-        if is_from_signal_handler(error):
-            raise
-        raise ProblemError(f"not a readable .xlsx workbook ({error})") from None
-    if not sheets:
-        raise unknown("sheet", name, book.sheetnames)
-    filled = [title for title, rows in sheets.items() if any(isinstance(c, Exact) for r in rows for c in r.cells)]
-    if len(filled) > 1:
-        raise ProblemError(f"several sheets hold numbers ({', '.join(filled)}); choose one with the option `sheet`")
-    return sheets[filled[0]] if filled else max(sheets.values(), key=len)
-
-
-def _require_small(book: zipfile.ZipFile, reads_all: bool) -> None:
-    """Count the cells' tags, which is a hundred times quicker than parsing them."""
-    limits.require_at_most(sum(part.file_size for part in book.infolist()), _MOST_UNPACKED, "bytes once unpacked")
-    sheets = [name for name in book.namelist() if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name)]
-    if reads_all or len(sheets) == 1:
-        count = sum(xml.count(b"<c ") + xml.count(b"<c>") for xml in map(book.read, sheets))
-        limits.require_at_most(count, limits.TABLE_CELLS, "cells")
-
-
-def _read_sheet(sheet: Any) -> list[Row]:
-    sheet.reset_dimensions()
-    rows, count = [], 0
-    for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
-        count += len(values) or 1
-        limits.require_at_most(count, limits.TABLE_CELLS, "cells")
-        rows.append(Row(line, list(map(_cell, values))))
-    return rows
-
-
-def _text_rows(text: str) -> tuple[list[Row], str]:
-    if declared := re.match(r'"?sep=(.)"?[^\n]*', text):
-        return _split(text[declared.end() :], declared[1]), declared[1]
-    delimiter = _delimiter(text)
-    return _split(text, delimiter), delimiter
+        for cells in filter(None, reader):
+            if is_wanted and not is_wanted(cells):
+                skipped += 1
+                continue
+            limits.require_at_most(count := count + len(cells), limits.TABLE_CELLS, "cells")
+            if not cells[0].startswith("# "):
+                rows.append(Row(reader.line_num, list(map(tidy, cells))))
+            if is_wanted is None and len(rows) == _SAMPLE_LINES:
+                is_wanted = row_filter(Table("", find_header(rows)[1], [], delimiter, None, None), where)
+    except csv.Error as error:
+        raise ProblemError(f"line {reader.line_num}: {error}") from None
+    return rows, skipped
 
 
 def _delimiter(text: str) -> str:
@@ -146,7 +127,7 @@ def _split(text: str, delimiter: str) -> list[Row]:
     try:
         # Counting is many times quicker than tidying and keeping the cells, so it has a pass of its own.
         if any(count > limits.TABLE_CELLS for count in itertools.accumulate(map(len, filter(None, reader)))):
-            raise ProblemError(f"too many cells: the limit is {limits.TABLE_CELLS:,}")
+            raise ProblemError(f"too many cells: the limit is {limits.TABLE_CELLS:,}; the option `where` reads a part")
         reader = _reader(text, delimiter)
         rows = [Row(reader.line_num, [tidy(cell) for cell in cells]) for cells in filter(None, reader)]
     except csv.Error as error:
@@ -161,51 +142,18 @@ def _reader(text: str, delimiter: str) -> Any:
 def _regularity(text: str, delimiter: str) -> tuple[bool, float]:
     """Whether splitting gives a header over equally wide rows, and what share of cells are then values."""
     try:
-        header, body = _find_header([row for row in _split(text, delimiter) if any(row.cells)])
+        _, (_, header), body = find_header(_split(text, delimiter))
     except ProblemError:
         return False, 0.0
     cells = [cell for row in body for cell in row.cells if cell]
-    fitting = sum(_width(row) <= len(header) for row in body) / len(body)
+    fitting = sum(width(row) <= len(header) for row in body) / len(body)
     bonus = -_SPACE_PENALTY if delimiter == " " else _COLUMNS_BONUS * (len(header) > 1)
     return fitting > _MOSTLY, sum(map(is_value, cells)) / len(cells) + bonus
-
-
-def _width(row: Row) -> int:
-    return max(place for place, cell in enumerate(row.cells) if cell) + 1
-
-
-def _find_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
-    """The header and the data rows, without titles above or notes below."""
-    valued = [place for place, row in enumerate(rows) if any(map(is_value, row.cells))]
-    if not valued:
-        raise ProblemError("no rows of numbers were found")
-    rows = rows[: valued[-1] + 1]
-    filled = Counter(sum(map(bool, rows[place].cells)) for place in valued).most_common(1)[0][0]
-    # A matrix may leave its corner empty; a title fills one cell, or two when it is `key: value`.
-    wide = [at for at, row in enumerate(rows) if sum(map(bool, row.cells)) + (not row.cells[0]) >= filled]
-    first_data = min(set(wide[1:]).intersection(valued), default=len(rows))
-    worded = [at for at in wide if at < first_data]
-    # Of several lines of words, the header is the first as wide as the last: a line of units may follow it.
-    width = _width(rows[worded[-1]])
-    top = next(at for at in worded if _width(rows[at]) == width)
-    if rows[worded[-1]].line - rows[top].line != worded[-1] - top:
-        top = worded[-1]
-    header = rows[top].cells[: _width(rows[top])]
-    body = [row for at, row in enumerate(rows) if at > worded[-1] and row.cells != rows[top].cells]
-    if body and re.fullmatch(r"(grand )?totals?:?|sum:?", next(filter(None, body[-1].cells)), re.I):
-        body.pop()
-    if not body:
-        raise ProblemError("expected a header with rows of numbers below it")
-    return header, body
 
 
 def _squared(header: list[str], body: list[Row]) -> list[Row]:
     limits.require_at_most(len(header) * len(body), limits.TABLE_CELLS, "cells")
     for row in body:
-        if len(row.cells) > len(header) and _width(row) > len(header):
-            raise ProblemError(f"line {row.line} has {_width(row)} cells but the header has {len(header)}")
-    return [_padded(row, len(header)) for row in body]
-
-
-def _padded(row: Row, width: int) -> Row:
-    return row if len(row.cells) == width else Row(row.line, (row.cells + [""] * width)[:width])
+        if len(row.cells) > len(header) and width(row) > len(header):
+            raise ProblemError(f"line {row.line} has {width(row)} cells but the header has {len(header)}")
+    return [padded(row, len(header)) for row in body]

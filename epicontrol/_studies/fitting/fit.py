@@ -9,9 +9,10 @@ from epicontrol._errors import EpicontrolWarning, ProblemError, unknown
 from epicontrol._problem.problem import Problem, require_problem
 from epicontrol._studies.fitting.best_fit import best_fit, ranges_of
 from epicontrol._studies.fitting.likelihood import LIKELIHOODS
-from epicontrol._studies.fitting.observations import observations
+from epicontrol._studies.fitting.observations import Counting, observations
 from epicontrol._studies.fitting.result import Fit, Settings
 from epicontrol._tables.reader import read_table
+from epicontrol._tables.timeline import Timing
 
 
 def fit(
@@ -22,7 +23,7 @@ def fit(
     start: Any = None,
     *,
     likelihood: str = "least_squares",
-    time: str | None = None,
+    time: Sequence[str] | str | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
     controls: Any = None,
     level: float = 0.95,
@@ -30,6 +31,12 @@ def fit(
     encoding: str | None = None,
     decimal: str | None = None,
     dates: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    weeks: str | None = None,
+    per: str | None = None,
+    stop: Any = None,
+    cumulative: Sequence[str] | str | None = None,
+    corrections: str | None = None,
 ) -> Fit:
     """Estimate parameters from data by maximum likelihood, with intervals from the profile likelihood.
 
@@ -42,23 +49,26 @@ def fit(
         its horizon.
     data : pandas.DataFrame, dict of columns, str or path-like
         A table, or a CSV, TSV or xlsx file, with a column of times or dates and the observed columns. A DataFrame's
-        index counts as a column if it has a name or holds dates. Missing values are left out.
+        index counts as a column if it has a name or holds dates. Missing values are left out. If the dates run across
+        the columns, a row takes the place of a column, under its label.
     observe : mapping of str to str
         For each observed column, the expression that it measures. ``{"in_bed": "I"}`` is prevalence at the row's
         time. ``{"cases": "rho * integral(infection)"}`` is incidence since the previous row; the first interval is as
-        long as the second, but begins no earlier than t = 0.
+        long as the second, but begins no earlier than t = 0. The count of a week or a month covers that period.
     estimate : str or sequence of str
         The parameters to estimate. An element of a grouped one is ``"beta[65+]"``. To estimate an initial state,
         write it as a parameter; likewise a delay, or the time, threshold or size of an event.
     start : str, date or float, optional
-        The date, or the time in the data, at which the model's t is 0; no row may be earlier. By default the first
-        date, or time 0. Dates count in the problem's ``time_unit``, or in days.
+        The date, or the time in the data, at which the model's t is 0. By default the first date, or time 0. Rows
+        with earlier dates are left out; earlier numbers are refused. "2022-W41" is that week's first day, whereas a
+        bare 202240 puts the row of that number at t = 0. Dates count in the problem's ``time_unit``, or in days.
     likelihood : {"least_squares", "poisson", "negative_binomial"}, default "least_squares"
         Least squares takes the errors to be independent and equally large. The others are for counts; the last also
         estimates how much more they vary than Poisson counts.
-    time : str, optional
-        The column of times or dates. By default the one that holds dates, else one with a name such as "time" or
-        "day", else the first.
+    time : str or sequence of str, optional
+        The column of times, dates, weeks or months, or several that make one time, as ``["YEAR", "WEEK"]``. By default
+        the one that holds dates, else those with names such as "time", "day" or "year" and "week", else the first.
+        Numbers under a title such as "week" are converted to the problem's ``time_unit``.
     bounds : mapping of str to (float, float), optional
         The lowest and highest value of estimated parameters, which must enclose their starting values. Without
         bounds, one that starts positive stays positive, and the others are free.
@@ -74,13 +84,30 @@ def fit(
         The code page of a text file, such as "cp1253". Unicode and Windows-1252 are recognised without it.
     decimal : {".", ","}, optional
         The decimal mark; needed if the cells leave it open, as "1,234" does.
-    dates : {"dmy", "mdy"}, optional
-        Whether the day or the month comes first; needed if the cells leave it open, as "03/04/2020" does.
+    dates : {"dmy", "mdy", "ymd"}, optional
+        The order in a date; needed if the cells leave it open, as "03/04/2020" and "24-03-06" do.
+    where : mapping of str to a value or a list of values, optional
+        Keep only the rows that hold these values, as ``{"state": "Ohio"}``.
+    weeks : {"iso", "mmwr"}, optional
+        The calendar that numbers the weeks. By default ISO, unless the title says MMWR or the data fit only that.
+    per : {"day", "week", "month"}, optional
+        Count the rows of each period into a column "count", zeros included, as for a file with a row per case. Any
+        other observed column is added up over those rows.
+    stop : str, date or float, optional
+        The last date, or time in the data, to use.
+    cumulative : str or sequence of str, optional
+        Observed columns that are running totals. Their differences are fitted, so observe them with ``integral``.
+        The first total only begins the first interval.
+    corrections : {"merge", "skip"}, optional
+        What becomes of a negative count. "merge" joins it with the fewest neighbouring intervals that make it up, so
+        that the total is kept; "skip" leaves it out. By default a `cumulative` column is merged; in another, least
+        squares keeps it and the likelihoods for counts refuse it.
 
     Returns
     -------
     Fit
-        The ``estimates``, their ``intervals``, the ``problem`` with the estimates in it, ``samples`` and a ``plot``.
+        The ``estimates``, their ``intervals``, the ``problem`` with the estimates in it, ``samples``, a ``plot``, and
+        the ``reading`` of the data.
 
     Raises
     ------
@@ -93,7 +120,9 @@ def fit(
     Warns
     -----
     EpicontrolWarning
-        If the data cannot identify a parameter, they vary too much for "poisson", or the file's code page is in doubt.
+        If the data cannot identify a parameter, they vary too much for "poisson", or the reading is in doubt:
+        a column looks cumulative, corrections were merged, times repeat or are out of order, the weeks fit only the
+        other calendar, or the code page is unclear.
 
     Examples
     --------
@@ -113,10 +142,15 @@ def fit(
     if not 0 < level < 1 or not isinstance(observe, Mapping) or not observe:
         raise ProblemError('observe must map columns to expressions, as {"cases": "I"}, and level lie between 0 and 1')
     limits = ranges_of(problem, name_list(estimate, "estimate"), bounds or {})
-    table = read_table(data, sheet=sheet, encoding=encoding, decimal=decimal, dates=dates)
-    observed, starts, reading = observations(problem, table, observe, time, start, likelihood)
+    table = read_table(data, sheet=sheet, encoding=encoding, decimal=decimal, dates=dates, where=where)
+    timing = Timing(name_list(time, "time"), start, weeks, per)
+    counting = Counting(likelihood, name_list(cumulative, "cumulative"), corrections, stop)
+    observed, starts, reading, doubts = observations(problem, table, observe, timing, counting)
+    for message in doubts:  # before the search, since they may be why it fails
+        warnings.warn(message, EpicontrolWarning, stacklevel=2)
     settings = Settings(dict(observe), likelihood, None if start is None else str(start), reading)
     result = best_fit(problem, observed, starts, limits, controls, level, settings)
     for message in result.warnings:
         warnings.warn(message, EpicontrolWarning, stacklevel=2)
+    result.warnings[:0] = doubts
     return result
