@@ -119,7 +119,7 @@ def test_series_that_were_misread(name, cost):
 def test_centuries(file):
     assert ec.load(FAULTS / "century.toml").series["z"]["times"][2] == pytest.approx(100.41, abs=0.005)
     assert list(series(file("date,x\n12/31/68,1\n1/2/69,2\n"))) == [0, 2]
-    assert list(series(file("date,x\n13/09/18,1\n15/09/18,2\n"), start="1918-09-12")) == [1, 3]
+    assert list(series(file("date,x\n13/09/18,1\n15/09/18,2\n"), start="1918-09-14")) == [-1, 1]
 
 
 @pytest.mark.parametrize("name", ["bare_matrix", "r_table"])
@@ -179,9 +179,9 @@ def test_weekly_publishers(file):
         read(path, "ILITOTAL", where=where, weeks="iso")
     path, where = file(publishers.ecdc_weekly()), {"country": "Arcadia", "indicator": "cases"}
     assert read(path, "weekly_count", problem=BY_WEEK, where=where)[::2] == (rows, "")
-    first = (date.fromisocalendar(2020, 45, 1) - date(2020, 11, 1)).days
+    first = (date.fromisocalendar(2020, 45, 1) - date(2020, 11, 8)).days
     expected = dict(zip(itertools.count(first, 7), WEEKLY))
-    assert series(path, column="weekly_count", where=where, start="2020-11-01") == expected
+    assert series(path, column="weekly_count", where=where, start="2020-11-08") == expected
 
 
 @pytest.mark.parametrize(
@@ -236,6 +236,7 @@ def test_a_daily_table_by_week_has_only_whole_weeks(file):
         ("when", "2020w52 2020w53 2021w2"),
         ("when", "2020-52 2020-53 2021-02"),
         ("when", "202052 202053 202102"),
+        ("epiweek", "202052.0 202053.0 2.02102e5"),
         ("KW", "52/2020 53/2020 2/2021"),
         ("Meldejahr,Meldewoche", "2020,52 2020,53 2021,2"),
         ("MMWR week,MMWR year", "W52,2020 W53,2020 W02,2021"),
@@ -273,6 +274,7 @@ def test_a_month_covers_itself(file, title, labels):
         ("date,n\nMar-01,1\nMar-08,2\n", "line 2, .* a day without a year"),
         ("date,n\n01/03/20,1\n02/03/20,2\n", "line 2, .*`dates`"),
         ("year,week,n\n2022,52,1\n2022,53,2\n", "line 3, .* no week 53"),
+        ("epiweek,n\n202251,1\n202252,2\n202254,3\n", "line 4, .* no week 54"),
         ("day,n\n1,1\n2,2\n2,3\n", "line 3 and line 4 are both for 2"),
         ("day,fips,n\n1,6,1\n1,53,2\n2,6,3\n2,53,1\n", "differ in 'fips'"),
         ("1,5\n2,7\n3,9\n", "no header"),
@@ -290,6 +292,9 @@ def test_doubtful_clocks_are_refused(file, text, message):
         ("day,replicate,n\n1,a,5\n2,a,6\n1,b,7\n", [1, 1, 2], ""),
         ("day,n\n1,5\n9,6\n4,7\n12,3\n", [1, 4, 9, 12], "line 4: the time in 'day' runs backward"),
         ("year,week,n\n2022,1,5\n2022,2,6\n2023,3,7\n", [7, 14, 21], ""),
+        ("tau,hours,n\n1,5,5\n2,9,6\n", [1, 2], ""),
+        ("day,month,year,n\n1,1,2020,5\n40,2,2020,6\n", [1, 40], ""),
+        ("season,year,year_week,n\n2020-21,2020,2020-53,5\n2020-21,2021,2021-01,6\n", [0, 7], ""),
         ("time (hours),n\n12,5\n36,6\n", [0.5, 1.5], ""),
         ("year,month,day,n\n2020,2,28,5\n2020,3,1,6\n", [0, 2], ""),
         ("date,n\n2020-03-08T00:00-05:00,5\n2020-03-09T00:00-04:00,6\n", [0, 1], ""),
@@ -376,6 +381,7 @@ def test_series_from_publishers(file):
     "text",
     [
         "X1,X2,X3\n3.1,1.2,0.4\n0.9,5.5,0.7\n0.2,0.8,1.6\n",
+        "X2,X1,X3\n1.2,3.1,0.4\n5.5,0.9,0.7\n0.8,0.2,1.6\n",
         ",0,1,2\n0,3.1,1.2,0.4\n1,0.9,5.5,0.7\n2,0.2,0.8,1.6\n",
         '"V1" "V2" "V3"\n"1" 3.1 1.2 0.4\n"2" 0.9 5.5 0.7\n"3" 0.2 0.8 1.6\n',
         "old,young,adult\n1.6,0.2,0.8\n0.4,3.1,1.2\n0.7,0.9,5.5\n",
@@ -428,7 +434,7 @@ def test_sheets_of_contact_matrices(tmp_path, sheet):
     [
         ("5\n7\n9\n", {}),
         ("young,5\nold,9\nadult,7\n", {}),
-        ("age,2019,2020\nyoung,1,5\nadult,1,7\nold,1,9\n", {"column": "2020"}),
+        ("People, by age\nage,2019,2020\nyoung,1,5\nadult,1,7\nold,1,9\n", {"column": "2020"}),
         ("land,age,n\nA,old,9\nB,old,1\nA,young,5\nA,adult,7\n", {"column": "n", "where": {"land": "A"}}),
     ],
 )

@@ -27,10 +27,11 @@ def read_matrix(table: Table, down: Labels, across: Labels, column: str | None) 
     is_titled = all(map(table.has, across))
     if not is_titled and _lacks_header(table, down):
         table = table.without_header()
-    if not is_titled and not _is_numbered(table, table.named_columns()[-len(across) :]):
-        # The usual fault is one misspelt label, which this names.
-        table.column(next(label for label in across if not table.has(label)))
-    columns = list(map(table.column, across)) if is_titled else table.named_columns()[-len(across) :]
+    numbered = [] if is_titled else _numbered_columns(table)
+    if numbered and table.is_bare and not all(map(cells.readings, table.texts(0))) and len(numbered) > len(across):
+        numbered = numbered[1:]
+    # Without numbers, the usual fault is one misspelt label, which is named here.
+    columns = numbered or list(map(table.column, across))
     _require_size(table, len(columns), across, "columns")
     others = [place for place in range(len(table.header)) if place not in columns]
     if others and not (others == [0] and _has_row_numbers(table, down)):
@@ -39,7 +40,11 @@ def read_matrix(table: Table, down: Labels, across: Labels, column: str | None) 
     else:
         _require_size(table, len(table.rows), down, "rows")
         # The rows of a square matrix without row labels are in the order of its columns.
-        rows = [table.rows[place - len(others)] for place in columns] if list(down) == list(across) else table.rows
+        rows = (
+            [table.rows[place - len(others)] for place in columns]
+            if is_titled and list(down) == list(across)
+            else table.rows
+        )
     return [list(row) for row in zip(*(table.numbers(place, rows, required=True) for place in columns))]
 
 
@@ -58,15 +63,20 @@ def _lacks_header(table: Table, labels: Labels) -> bool:
     return not _counts_up(table.header) or len(table.rows) < len(labels)
 
 
+def _number(text: str) -> int:
+    """That in X1, V1 or 1, which programs write for want of labels; else -1."""
+    match = re.fullmatch(r"(?:x|v|var|col|column)? ?\[?,?(\d{1,6}),?\]?", text, re.I)
+    return int(match[1]) if match else -1
+
+
 def _counts_up(texts: Sequence[str]) -> bool:
-    """As X1, X2, ... and 0, 1, ... do, which programs write for want of labels."""
-    found = [re.fullmatch(r"([XVxv]|[Cc]ol(?:umn)? ?|[Vv]ar)?\[?,?(\d{1,6}),?\]?", text) for text in texts]
-    numbers = [int(match[2]) for match in found if match]
-    return numbers in (list(range(len(texts))), list(range(1, len(texts) + 1)))
+    return list(map(_number, texts)) in (list(range(len(texts))), list(range(1, len(texts) + 1)))
 
 
-def _is_numbered(table: Table, columns: list[int]) -> bool:
-    return table.is_bare or _counts_up([table.header[place] for place in columns])
+def _numbered_columns(table: Table) -> list[int]:
+    numbers = list(map(_number, table.header))
+    columns = sorted((place for place, number in enumerate(numbers) if number >= 0), key=numbers.__getitem__)
+    return columns if _counts_up([table.header[place] for place in columns]) else []
 
 
 def _has_row_numbers(table: Table, labels: Labels) -> bool:

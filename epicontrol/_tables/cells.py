@@ -63,6 +63,14 @@ def readings(cell: str) -> dict[str, float]:
     }
 
 
+def as_code(cell: str) -> str:
+    """A year, week or date that was formatted as a number, such as 202,241 or 20220315.0, in its digits alone."""
+    is_grouped = re.fullmatch(r"[12][,' ]\d{3}|\d{3}[,.' ]\d{3}|\d\d([,.' ])\d{3}\1\d{3}", cell)
+    codes = [f"{value:.0f}" for value in readings(cell).values() if value.is_integer()]
+    codes = [code for code in codes if re.fullmatch(r"(1[6-9]|20)\d\d(\d\d){0,2}", code)]
+    return codes[0] if codes and (is_grouped or len(set(readings(cell).values())) == 1) else cell
+
+
 def decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
     """The decimal mark that a file's cells show, or None if they leave it open."""
     cells = {cell for cell in cells if not isinstance(cell, Exact)}

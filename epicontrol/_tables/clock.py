@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from functools import cache
@@ -12,7 +12,7 @@ from epicontrol._errors import ProblemError, located
 from epicontrol._tables import cells, dates, periods
 from epicontrol._tables.periods import Period
 from epicontrol._tables.table import Table
-from epicontrol._tables.time_columns import names_dates, period_named, unit_named
+from epicontrol._tables.time_columns import filled, names_dates, period_named, unit_named
 
 DAY = 86400.0
 _SECONDS = {"hour": 3600.0, "day": DAY, "week": 7 * DAY, "month": 365.25 / 12 * DAY, "year": 365.25 * DAY}
@@ -86,23 +86,29 @@ def read_clock(table: Table, columns: Sequence[int], start: Any, weeks: str | No
     return reader.clock
 
 
+def _mostly(truths: Iterable[bool]) -> bool:
+    """One mistyped cell should be refused, and not turn the others into plain numbers."""
+    truths = list(truths)
+    return 2 * sum(truths) > len(truths)
+
+
 class _Reader:
     def __init__(self, table: Table, columns: Sequence[int], start: Any, weeks: str | None, may_lack: bool) -> None:
         self.table, self.columns, self.weeks, self.may_lack = table, columns, weeks, may_lack
         self.start = "" if start is None else cells.tidy(str(start))
         self.clock = Clock(", ".join(table.header[place] for place in columns))
         self.clock.calendar = weeks or ("mmwr" if "mmwr" in self.clock.title.casefold() else "iso")
-        self.texts = [text for text in dict.fromkeys(table.texts(columns[0])) if not cells.is_missing(text)]
+        self.texts = [cells.as_code(text) for text in dict.fromkeys(filled(table, columns[0]))]
         year = re.search(r"(?<![\d.])(1[6-9]|20)\d\d|(?<=\.)(1[6-9]|20)\d\d$", self.start)
         self.near = int(year[0]) if year else None
 
     def each(self, read: Callable[..., Any]) -> list[Any]:
         """What `read` makes of each row's cells; None where they may be missing, and are."""
-        found, read = [], cache(read)
+        found, once = [], cache(lambda *texts: read(*map(cells.as_code, texts)))
         for row in self.table.rows:
             texts = [row.cells[place] for place in self.columns]
             try:
-                found.append(None if self.may_lack and any(map(cells.is_missing, texts)) else read(*texts))
+                found.append(None if self.may_lack and any(map(cells.is_missing, texts)) else once(*texts))
             except ProblemError:
                 with located(self.table.place(row.line, self.clock.title)):
                     raise
@@ -115,7 +121,7 @@ class _Reader:
     def read_dates(self) -> bool:
         has_start_date = cells.is_time_label(self.start) or dates.is_compact(self.start)
         is_spelled = has_start_date or names_dates(self.clock.title) or self.table.dates == "ymd"
-        spell = dates.spelled_as_date if is_spelled or all(map(dates.is_compact, self.texts)) else str
+        spell = dates.spelled_as_date if is_spelled or _mostly(map(dates.is_compact, self.texts)) else str
         texts = list(map(spell, self.texts))
         if not any(map(dates.is_date, texts)):
             return False
@@ -143,10 +149,11 @@ class _Reader:
         found = list(map(periods.read_period, self.texts))
         named = period_named(self.clock.title) or ("week" if self.weeks else None)
         if not any(map(periods.is_period, self.texts)):
-            # Numbers such as 202241 are periods only if all can be, and 200315 may as well be a date.
+            # Numbers such as 202241 are periods if all can be or the title says so, but 200315 may as well be a date.
             is_plain = named or all(text.isdigit() for text in self.texts)
             may_be_dates = not named and all(dates.is_compact(f"20{text}") for text in self.texts)
-            if not (found and is_plain and all(each and 1 <= each.number <= 53 for each in found)) or may_be_dates:
+            are_periods = [each is not None and 1 <= each.number <= 53 for each in found]
+            if not (is_plain and _mostly(are_periods) and (named or all(are_periods))) or may_be_dates:
                 return False
         years = dates.full_years({each.year for each in found if each and each.year < 100}, self.near)
 

@@ -43,6 +43,8 @@ def _lacks_corner(above: Row, first: Row, second: Row) -> bool:
     is_one_short = width(above) == width(first) - 1 > 1 and all(above.cells[: width(above)])
     if not is_one_short or above.cells[0].endswith(":") or above.line + 1 != first.line:
         return False
+    if all(re.fullmatch(r"(19|20)\d\d", cell) for cell in first.cells[1:] if cell):  # a header of years
+        return False
     pairs = [pair for pair in zip(first.cells, second.cells) if not any(map(is_missing, pair))]
     kinds = [[(is_value(cell), is_time_label(cell)) for cell in pair] for pair in pairs]
     return any(map(is_value, first.cells[1:])) and all(upper == lower for upper, lower in kinds)

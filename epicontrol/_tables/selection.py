@@ -24,8 +24,8 @@ def conditions(where: Any) -> Where:
 
 
 def key(cell: str) -> str | float:
-    """What is compared: 06 is 6, and text is read as headers are."""
-    return readings(tidy(cell)).get(".", folded(cell))
+    """What is compared: 06 is 6, and text is read as headers are, without a full stop at its end."""
+    return readings(tidy(cell)).get(".", folded(cell).removesuffix("."))
 
 
 def row_filter(table: Table, where: Where) -> Callable[[Sequence[str]], bool]:

@@ -16,7 +16,7 @@ from epicontrol._tables.order import check_repeats
 from epicontrol._tables.periods import CALENDARS
 from epicontrol._tables.table import Table
 from epicontrol._tables.tally import PERIODS, incomplete, tallied
-from epicontrol._tables.time_columns import dated_columns, time_columns
+from epicontrol._tables.time_columns import dated_columns, distinct, time_columns
 from epicontrol._tables.wide import times_across, turned
 
 COUNT = "count"
@@ -134,19 +134,13 @@ def _column(table: Table, name: str, clock: list[int]) -> int:
 
 def _other_dates(table: Table, columns: list[int]) -> list[str]:
     """Onset and report are different clocks, whereas a week's first and last day are the same."""
-    dated = dated_columns(table)
-    rivals = [
-        place for place in dated if len({*zip(table.texts(place), table.texts(columns[0]))}) > _count(table, place)
-    ]
-    rivals += [place for place in dated if _count(table, place) > _count(table, columns[0])]
-    if columns[0] not in dated or not rivals:
+    dated, times = dated_columns(table), table.texts(columns[0])
+    pairs = {place: len({*zip(table.texts(place), times)}) for place in dated if place != columns[0]}
+    rivals = [place for place in pairs if pairs[place] > min(distinct(table, place), distinct(table, columns[0]))]
+    if columns[0] not in dated or not rivals or len(set(times)) == len(times):
         return []
     own, other = table.header[columns[0]], table.header[rivals[0]]
     return [f"the time was taken from '{own}', but '{other}' holds dates too; choose with the option `time`"]
-
-
-def _count(table: Table, column: int) -> int:
-    return len(set(table.texts(column)))
 
 
 def _uncounted(table: Table) -> list[str]:
