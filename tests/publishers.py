@@ -83,7 +83,10 @@ def ecdc_weekly():
         for indicator, share in (("cases", 1), ("deaths", 40))
         for week, n in zip(weeks, WEEKLY)
     ]
-    return _lines("country country_code population indicator weekly_count year_week rate_14_day source".split(), *rows)
+    return _lines(
+        ["country", "country_code", "population", "indicator", "weekly_count", "year_week", "rate_14_day", "source"],
+        *rows,
+    )
 
 
 def ecdc_daily():
@@ -92,7 +95,9 @@ def ecdc_daily():
         for name, share in (("Borduria", 7), ("North_Arcadia", 1))
         for d, n in reversed(list(zip(DATES, NEW)))
     ]
-    return _lines("dateRep day month year cases deaths countriesAndTerritories geoId popData2019".split(), *rows)
+    return _lines(
+        ["dateRep", "day", "month", "year", "cases", "deaths", "countriesAndTerritories", "geoId", "popData2019"], *rows
+    )
 
 
 def rki():

@@ -351,6 +351,12 @@ def test_a_window_of_a_long_file_and_its_report(file):
     }
 
 
+@pytest.mark.parametrize(("stop", "last"), [("2020-03-10", 9), ("2020-W11", 14), ("Mar 2020", 30)])
+def test_stop_takes_in_its_whole_period(file, stop, last):
+    path = file("date,n\n" + "".join(f"{day} 10:00,{new}\n" for day, new in zip(DATES, NEW)))
+    assert read(path, "n", stop=stop)[1].span == (0, last)
+
+
 def test_where_reads_part_of_a_file_that_is_too_large(file, monkeypatch):
     monkeypatch.setattr(limits, "TABLE_CELLS", 3000)
     monkeypatch.setattr(reader, "_MANY_CELLS", 1500)

@@ -83,7 +83,7 @@ def check_direction(table: Table, clock: Clock, counts: Sequence[bool]) -> list[
     ticks = np.array(clock.ticks)[np.array(counts, bool)]
     steps = np.diff(ticks)
     steps = steps if (steps > 0).sum() >= (steps < 0).sum() else -steps
-    for at in np.flatnonzero(steps < 0) if (steps >= 0).sum() >= _MOSTLY * len(steps) else ():
+    for at in np.flatnonzero(steps < 0).tolist() if (steps >= 0).sum() >= _MOSTLY * len(steps) else ():
         if _begins_again(clock, ticks, steps[at], steps[steps > 0]):
             remedy = (
                 "name the year's column too" if clock.kind == "number" else "correct the year, or name other columns"

@@ -47,7 +47,10 @@ def read_table(
     if not isinstance(source, str | PathLike):
         return selected(_from_frame(source, decimal, dates), wanted)
     with located(source):
-        data = read_bytes(Path(source), limits.FILTERED_BYTES if wanted else limits.TABLE_BYTES)
+        data = read_bytes(Path(source), limits.FILTERED_BYTES)
+        if len(data) > limits.TABLE_BYTES and not wanted:
+            size = f"{limits.TABLE_BYTES / 1e6:g} MB"
+            raise ProblemError(f"the file is larger than the limit of {size}; the option `where` reads a part")
         if data.startswith(b"\xd0\xcf\x11\xe0"):
             raise ProblemError("the old .xls format is not read; save the file as .xlsx or CSV")
         rows, delimiter, skipped = (

@@ -14,7 +14,8 @@ from epicontrol._problem.problem import Problem
 from epicontrol._studies.fitting.prediction import is_incidence
 from epicontrol._studies.fitting.reports import Reports
 from epicontrol._studies.fitting.running_totals import looks_cumulative
-from epicontrol._tables.clock import DAY
+from epicontrol._tables.clock import DAY, date_of, tick
+from epicontrol._tables.periods import period_around, read_period
 from epicontrol._tables.table import Table
 from epicontrol._tables.timeline import Timeline, Timing, read_timeline
 
@@ -33,9 +34,9 @@ class Reading(NamedTuple):
     notes: list[str]
 
     def __str__(self) -> str:
-        left_out = "; ".join(f"{what}: {count:,}" for what, count in self.left_out.items()) or "nothing"
+        left_out = ", ".join(f"{what} ({count:,})" for what, count in self.left_out.items()) or "nothing"
         read = f"Read {self.rows:,} rows, from t = {self.span[0]:g} to {self.span[1]:g} with a step of {self.step:g}."
-        return " ".join([read, *self.notes, f"Left out {left_out}."])
+        return " ".join([read, *self.notes, f"Left out: {left_out}."])
 
 
 class Counting(NamedTuple):
@@ -85,7 +86,12 @@ def _check(counting: Counting, observe: Mapping[str, str], counted: list[str]) -
 
 
 def _stop(found: Timeline, stop: Any) -> None:
-    kept = np.flatnonzero(np.array(found.clock.ticks) <= found.instant("stop", stop))
+    ticks, last = np.array(found.clock.ticks), found.instant("stop", stop)
+    if found.clock.kind != "number" and ":" not in str(stop):  # it takes in its whole day, week or month
+        period = read_period(str(stop))
+        kind = (period.kind or (found.clock.kind if found.clock.is_periodic else "month")) if period else "day"
+        last = tick(period_around(date_of(last), kind, found.clock.calendar)[1]) - 1
+    kept = np.flatnonzero(ticks <= last)
     if not kept.size:
         raise found.table.error(f"`stop` is {stop}, but the data begin at {found.clock.shown(found.clock.ticks[0])}")
     found.leave_out("rows after `stop`", len(found.lines) - len(kept))
