@@ -68,8 +68,8 @@ class Solution(Trajectory):
     local_optima : list of float
         The costs of the different optima that were reached, this one first.
     relaxed_cost : float or None
-        With `levels`: the optimal cost if those controls could take any value between them. No sequence of levels
-        does better, so the gap to `cost` bounds what a better one could gain.
+        With `levels`: the optimal cost if those controls could take any value between them. Unless that optimum
+        is only local, no sequence of levels does better. It is None, with a warning, if it was not found.
     warnings : list of str
         What `solve` warned of: an outbreak pushed past the horizon, a control whose `off` looks wrong, an optimum
         that may chatter, or rival optima.
@@ -124,7 +124,7 @@ class Solution(Trajectory):
         return {name: slopes.get(name, np.nan) for name in self.problem.parameter_values.index}
 
     def _warn_of_corners(self, slopes: dict[str, float]) -> None:
-        """The slopes hold the decisions fixed, which is the same as keeping them optimal only where the cost is level."""
+        """The slopes hold the decisions fixed, which equals keeping them optimal only where the cost is level."""
         equations = self._adjoint.model.equations
         for name, decision in equations.decisions.items():
             low, high = (to_number(end, equations.values) for end in decision[:2])

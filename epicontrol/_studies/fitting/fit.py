@@ -27,6 +27,7 @@ def fit(
     bounds: Mapping[str, tuple[float, float]] | None = None,
     controls: Any = None,
     level: float = 0.95,
+    starts: int | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -78,6 +79,10 @@ def fit(
         replayed. A decision takes a number, and is otherwise at its ``off``. See `simulate`.
     level : float, default 0.95
         The confidence level of the intervals, between 0 and 1.
+    starts : int, optional
+        How many starting values the search follows, up to 1000; by default 7 to 24, by the number of parameters, and 3
+        with delays or events. They are spread over three decades to either side of the problem's values. With 1, the
+        search only descends from those values, and scans no change point.
     sheet : str, optional
         The sheet of a workbook; needed if several hold numbers.
     encoding : str, optional
@@ -145,11 +150,11 @@ def fit(
     table = read_table(data, sheet=sheet, encoding=encoding, decimal=decimal, dates=dates, where=where)
     timing = Timing(name_list(time, "time"), start, weeks, per)
     counting = Counting(likelihood, name_list(cumulative, "cumulative"), corrections, stop)
-    observed, starts, reading, doubts = observations(problem, table, observe, timing, counting)
+    observed, begins, reading, doubts = observations(problem, table, observe, timing, counting)
     for message in doubts:  # before the search, since they may be why it fails
         warnings.warn(message, EpicontrolWarning, stacklevel=2)
     settings = Settings(dict(observe), likelihood, None if start is None else str(start), reading)
-    result = best_fit(problem, observed, starts, limits, controls, level, settings)
+    result = best_fit(problem, observed, begins, limits, controls, level, settings, starts)
     for message in result.warnings:
         warnings.warn(message, EpicontrolWarning, stacklevel=2)
     result.warnings[:0] = doubts
