@@ -451,7 +451,7 @@ def test_vectors(file, text, options):
 def test_the_command_line(file, tmp_path, monkeypatch, capsys):
     words = ["fit", "sir", file(publishers.new_york_times()), "--observe", f"cases={NEW_CASES}", "--estimate", "beta"]
     words += ["--set", "N=1e5", "--set", "I0=50", "--set", "beta=0.3", "--where", "state=North Arcadia"]
-    words += ["--cumulative", "cases", "--stop", "2020-03-31"]
+    words += ["--cumulative", "cases", "--stop", "2020-03-31", "--starts", "1"]
     with warnings.catch_warnings():
         status, out, _ = command(monkeypatch, capsys, *words, "--out", tmp_path / "out")
         assert status == 0 and "Read 31 rows, from t = 0 to 30 with a step of 1." in out
