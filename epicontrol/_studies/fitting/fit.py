@@ -118,14 +118,15 @@ def fit(
     ------
     ProblemError
         If the data cannot be read, a name or an argument is invalid, there are no more observations than parameters,
-        or the model breaks down at the starting values.
+        a series ends before the data do, or the model breaks down at all the values tried.
     SolveError
-        If the search does not converge.
+        If the search finds no values with finite predictions.
 
     Warns
     -----
     EpicontrolWarning
-        If the data cannot identify a parameter, they vary too much for "poisson", or the reading is in doubt:
+        If the search failed, a rival optimum fits as well, an estimate lies on its bound, the residuals are correlated,
+        the data cannot identify a parameter, they vary too much for "poisson", or the reading is in doubt:
         a column looks cumulative, corrections were merged, times repeat or are out of order, the weeks fit only the
         other calendar, or the code page is unclear.
 
