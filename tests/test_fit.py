@@ -106,16 +106,16 @@ def wave(values, is_rough):
     ],
 )
 def test_intervals_cover_the_truth_at_their_stated_rate(likelihood, draw):
-    """At a level of 70%, where intervals that are a quarter too wide or too narrow already show."""
-    rng, truth, hits = np.random.default_rng(1), np.array([0.15, 300]), 0
+    """At a level of 70%, where a wrong width shows sooner. The two parameters' hits are not independent."""
+    rng, truth, hits = np.random.default_rng(1), np.array([0.15, 300]), np.zeros(2, int)
     scale, limits = Scale(np.ones(2, bool), truth), np.array([[0, 0], [np.inf, np.inf]])
     for _ in range(75):
         data = draw(rng, wave(truth, False)[0]).astype(float)
         deviance = Deviance(wave, data, scale, limits, first_dispersion(likelihood))
         with np.errstate(all="ignore"):
             low, high = estimate(deviance, np.zeros(2), {}, 1, 0.7).ends
-        hits += ((low <= 0) & (high >= 0)).sum()
-    assert stats.binomtest(hits, 150, 0.7).pvalue > 0.02
+        hits += (low <= 0) & (high >= 0)
+    assert min(stats.binomtest(count, 75, 0.7).pvalue for count in hits) > 0.02
 
 
 def test_the_dispersion_allows_for_the_fitted_means():

@@ -86,7 +86,7 @@ def correlations(found: Estimate, data: pd.DataFrame, fitted: pd.DataFrame) -> l
         is_monotone = _is_monotone(data[name])
         if correlation > _LEAST_CORRELATION and chance < (_FALSE_ALARM_IF_MONOTONE if is_monotone else _FALSE_ALARM):
             cause = (
-                "if these are cumulative counts, fit their differences as incidence, with integral()"
+                "if these are cumulative counts, fit their differences with the option `cumulative`"
                 if is_monotone
                 else "the fit misses a pattern in the data"
             )
