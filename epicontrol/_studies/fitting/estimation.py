@@ -138,7 +138,7 @@ def _described(deviance: Deviance, trial: Trial, noise: float) -> Optimum:
     covariance = (directions[is_determined].T / singular[is_determined] ** 2) @ directions[is_determined]
     whole = (directions.T / np.maximum(singular / (singular.max() or 1), _SINGULAR) ** 2) @ directions
     correlation = whole / np.sqrt(np.outer(np.diag(whole), np.diag(whole)))
-    undetermined = (np.abs(directions[~is_determined]) > _TAKES_PART).any(axis=0)
+    undetermined = np.abs(directions[~is_determined]).max(axis=0, initial=0) > _TAKES_PART
     return Optimum(trial.point, trial.deviance, noise * covariance, undetermined, correlation)
 
 
