@@ -1,6 +1,7 @@
 """Saved results, figures, exported tables and the report."""
 
 import json
+import math
 import re
 from pathlib import Path
 
@@ -126,3 +127,11 @@ def test_the_report_stands_alone(tmp_path, name, texts):
     page = (tmp_path / "report.html").read_text("utf-8")
     assert all(text in page for text in ["<math", *texts])
     assert set(re.findall(r'(?:src|href)="(\w+):', page)) == {"data"}
+
+
+def test_a_saved_result_with_levels_a_decision_and_an_event_still_opens():
+    # One period on costs 0.5 + 1 - 1/e and leaves 1/e; the dose d then costs d^2 and leaves 2 (1 - d) / e to come.
+    solution, left = ec.load_result(Path(__file__).parent / "formats" / "1_policies"), math.exp(-1)
+    assert solution.cost == pytest.approx(1.5 + left**2 + 2 * left * (1 - left), rel=1e-6)
+    assert (solution.decisions["dose"], solution.sensitivities["price"]) == pytest.approx((left, 1), rel=1e-6)
+    assert solution.relaxed_cost < solution.cost and "enumerated" in solution.check.conditions
