@@ -15,6 +15,7 @@ _NUMBER = {
 }
 _RUN_ON = {".": re.compile(r",\d{4}"), ",": re.compile(r"\.\d{4}")}
 _PLAIN_NUMBER = re.compile(r"-?[0-9]++(?:\.[0-9]++)?")
+_DOTTED_DATE = re.compile(r"\d\d?\.\d\d?\.\d{4}")
 _LONGEST_VALUE = 400  # characters; the largest float has 309 digits, and the patterns take quadratic time
 
 
@@ -77,13 +78,16 @@ def decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
     shown = {next(iter(values)) for cell in cells if len(values := readings(cell)) == 1}
     if len(shown) == 1:
         return shown.pop()
-    # Without evidence 1.234 has a decimal point, except between semicolons, the mark of decimal-comma locales.
+    # Without evidence 1.234 has a decimal point, except beside the semicolons or dates of decimal-comma locales.
     commas = any("," in cell and readings(cell) for cell in cells)
-    return "." if delimiter != ";" and not commas else None
+    is_continental = delimiter == ";" or delimiter != "," and any(map(_DOTTED_DATE.fullmatch, cells))
+    return "." if not is_continental and not commas else None
 
 
 def read_number(cell: str, mark: str | None) -> float:
     values = readings(cell)
+    if cell[:1] in "<>≤≥" and readings(cell[1:].strip("= ")):
+        raise ProblemError(f"'{cell}' is a limit, not a number; put an estimate there, or empty the cell to skip it")
     if not values or (mark and mark not in values):
         raise ProblemError(f"'{cell[:40]}' is not a number" + (f" with the decimal mark '{mark}'" if values else ""))
     if not mark and len(set(values.values())) > 1:

@@ -12,7 +12,7 @@ from epicontrol._errors import ProblemError, located
 from epicontrol._tables import cells, dates, periods
 from epicontrol._tables.periods import Period
 from epicontrol._tables.table import Table
-from epicontrol._tables.time_columns import filled, names_dates, period_named, unit_named
+from epicontrol._tables.time_columns import filled, names_beginnings, names_dates, period_named, unit_named
 
 DAY = 86400.0
 _SECONDS = {"hour": 3600.0, "day": DAY, "week": 7 * DAY, "month": 365.25 / 12 * DAY, "year": 365.25 * DAY}
@@ -55,6 +55,11 @@ class Clock:
             return _SECONDS[wanted or "day"]
         if own and time_unit and not wanted and cells.folded(time_unit) not in ("d", "h", "w", "y"):
             self.warnings.append(f"the column '{self.title}' was taken to count in the time_unit, '{time_unit}'")
+        if own in ("hour", "week", "month") and not time_unit:
+            self.warnings.append(
+                f"the problem has no time_unit, so its rates were taken to be per {own}, as in '{self.title}'; "
+                "give it one to confirm that, or to have the times converted"
+            )
         return _SECONDS[wanted] / _SECONDS[own] if own and wanted else 1.0
 
     def instant(self, given: Any, at_end: bool = False) -> float:
@@ -129,7 +134,19 @@ class _Reader:
         order = self.clock.order = self.table.dates or dates.date_order(texts) or dates.date_order([*texts, *others])
         years = dates.full_years({dates.short_year(text, order) for text in texts}, self.near)
         self.keep("date", lambda text: dates.read_date(spell(text), order, years))
+        self.take_as_periods()
         return True
+
+    def take_as_periods(self) -> None:
+        """Dates are weeks or months if they are the first days of those, and the title says that this is meant."""
+        clock, kind = self.clock, period_named(self.clock.title)
+        if not kind or not (kind == "month" or names_beginnings(clock.title)):
+            return
+        days = {date_of(moment) for moment in clock.ticks if not math.isnan(moment)}
+        for calendar in periods.CALENDARS:
+            if all(periods.period_around(day, kind, calendar)[0] == day for day in days):
+                clock.kind, clock.calendar = kind, calendar
+                return
 
     def read_parts(self) -> None:
         def numbers(*texts: str) -> tuple[int, ...]:

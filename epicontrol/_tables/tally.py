@@ -13,6 +13,9 @@ from epicontrol._tables.periods import period_around
 
 PERIODS = ("day", "week", "month")
 
+_NEARLY_ALL = 0.8
+_LEAST_TIMES = 5  # a row may equal the sum of the others by chance at fewer
+
 
 def tallied(
     clock: Clock, values: pd.DataFrame, lines: list[int], per: str, levels: Collection[str], totals: Collection[str]
@@ -41,6 +44,20 @@ def tallied(
     return replace(clock, kind=kind, ticks=edges[:-1]), table, first_lines.reindex(every).ffill().astype(int).tolist()
 
 
+def usual_rows(ticks: list[float]) -> int | None:
+    """How many rows a table has for nearly every time. A list of cases has as many as there were, and gives None."""
+    rows = pd.Series(ticks).value_counts()
+    return int(rows.max()) if (rows == rows.max()).mean() >= _NEARLY_ALL else None
+
+
+def includes_total(ticks: list[float], values: pd.DataFrame) -> bool:
+    """Whether at nearly every time one row is the sum of several others."""
+    groups = values.groupby(np.array(ticks))
+    is_telling = (values > 0).groupby(np.array(ticks)).sum() > 2
+    is_total = is_telling & np.isclose(2 * groups.max(), groups.sum())
+    return bool(((is_total.sum() >= _NEARLY_ALL * is_telling.sum()) & (is_total.sum() >= _LEAST_TIMES)).any())
+
+
 def _sums(values: pd.DataFrame, keys: np.ndarray) -> pd.DataFrame:
     """A sum with a part missing is missing."""
     return values.groupby(keys).sum().mask(values.isna().groupby(keys).any())
@@ -66,8 +83,8 @@ def _edges(clock: Clock, per: str, first: float, last: float) -> list[float]:
 
 def incomplete(before: Clock, after: Clock) -> list[int]:
     """The weeks or months for which a table with the same rows every day lacks some days."""
-    days, rows = np.unique(np.array(before.ticks) // DAY * DAY, return_counts=True)
-    if before.kind != "date" or not after.is_periodic or rows.min() != rows.max() or len(days) < 2:
+    days = np.unique(np.array(before.ticks) // DAY * DAY)
+    if before.kind != "date" or not after.is_periodic or len(days) < 2:
         return []
     have = np.bincount(np.searchsorted(after.ticks, days, side="right") - 1, minlength=len(after.ticks))
     need = [(after.end(begin) - begin) / DAY for begin in after.ticks]

@@ -44,6 +44,11 @@ def names_dates(title: str) -> bool:
     return bool(re.search("date|datum|fecha|onset", title.casefold()))
 
 
+def names_beginnings(title: str) -> bool:
+    """As `week_start` and `week commencing` do."""
+    return bool(period_named(title) and re.search("start|begin|commenc|anfang|d[ée]but|inicio", title.casefold()))
+
+
 def filled(table: Table, column: int) -> list[str]:
     return [text for text in table.texts(column) if not cells.is_missing(text)]
 

@@ -15,12 +15,15 @@ from epicontrol._tables.clock import Clock, read_clock
 from epicontrol._tables.order import check_repeats
 from epicontrol._tables.periods import CALENDARS
 from epicontrol._tables.table import Table
-from epicontrol._tables.tally import PERIODS, incomplete, tallied
+from epicontrol._tables.tally import PERIODS, includes_total, incomplete, tallied, usual_rows
 from epicontrol._tables.time_columns import dated_columns, distinct, time_columns
 from epicontrol._tables.wide import times_across, turned
 
 COUNT = "count"
 _COUNT_TITLE = re.compile(r"anzahl.*|n|cases|newcases|casecount|counts|freq|frequency|weight|f(ä|ae)lle")
+_SUMMED_TWICE = (
+    "one row of each time is the sum of the others, and `per` added it to them; keep either with the option `where`"
+)
 
 
 class Timing(NamedTuple):
@@ -165,14 +168,27 @@ def _tally(found: Timeline, per: str, levels: Collection[str], totals: Collectio
         raise found.table.error(f"the column '{found.clock.title}' holds no times")
     found.leave_out("rows without a time", len(found.lines) - len(timed))
     found.keep(timed)
-    before = found.clock
+    before, usual = found.clock, None if found.is_line_list else usual_rows(found.clock.ticks)
+    found.warnings += [_SUMMED_TWICE] * includes_total(before.ticks, found.values)
+    if usual:
+        rows = pd.Series(before.ticks).map(pd.Series(before.ticks).value_counts())
+        found.values.loc[(rows < usual).to_numpy()] = math.nan
     with located(found.table.origin):
         found.clock, found.values, found.lines = tallied(before, found.values, found.lines, per, levels, totals)
-    found.notes.append(f"They sum up {len(timed):,} rows per {per}, to {before.shown(max(before.ticks))}.")
-    # A table has the same rows for every time; a list of cases has as many as there were.
-    found.is_line_list |= pd.Series(before.ticks).value_counts().nunique() > 1 and not totals and not levels
-    if not found.is_line_list and (short := incomplete(before, found.clock)):
+    found.notes.append(f"In all {len(timed):,} rows were added up by {per}, to {before.shown(max(before.ticks))}.")
+    found.is_line_list |= not usual and not totals and not levels
+    if usual:
+        _without_lacking_periods(found, before, per, totals)
+
+
+def _without_lacking_periods(found: Timeline, before: Clock, per: str, totals: Collection[str]) -> None:
+    """In a table, unlike in a list of cases, a time with no row is unknown and not zero."""
+    if short := incomplete(before, found.clock):
         counts = [name for name in found.values if name not in totals]
         found.values.loc[short, counts] = math.nan
         found.values.loc[short[-1:] if short[-1] == len(found.lines) - 1 else [], list(totals)] = math.nan
         found.notes.append(f"Days are lacking in {len(short)} of the {per}s, whose counts are missing.")
+    present = np.unique(np.searchsorted(found.clock.ticks, before.ticks, side="right") - 1)
+    if absent := len(found.lines) - len(present):
+        found.notes.append(f"There is no row for {absent:,} of the {per}s, which are not taken as zeros.")
+    found.keep(present)

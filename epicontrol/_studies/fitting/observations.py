@@ -11,6 +11,7 @@ from epicontrol._errors import ProblemError, unknown
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.groups import base_name
 from epicontrol._problem.problem import Problem
+from epicontrol._studies.fitting.doubts import doubtful_intervals
 from epicontrol._studies.fitting.prediction import is_incidence
 from epicontrol._studies.fitting.reports import Reports
 from epicontrol._studies.fitting.running_totals import looks_cumulative
@@ -59,6 +60,7 @@ def observations(
     if counting.stop is not None:
         _stop(found, counting.stop)
     totals = _unannounced_totals(problem, found, observe, counted, counting.cumulative)
+    found.warnings += doubtful_intervals(found, [name for name in counted if name not in counting.cumulative])
     # Counts, and totals of them, are known when their week or month is over.
     at_end = bool(counted or totals)
     origin, unit = _origin(found, timing, at_end), found.unit(problem.time_unit)
