@@ -1,7 +1,7 @@
 """How often fit's 95% intervals hold the truth. Usage: python benchmarks/intervals.py [FITS [STARTS]]
 
 Chance alone moves a rate by 0.7% (one standard error) over the default 1,000 fits, and by 1.5% over 200.
-STARTS narrows the search: 1 only descends from the true values, which takes a third of the time.
+STARTS narrows the search: 1 only descends from the true values, which is quicker but overlooks other optima.
 """
 
 import sys

@@ -6,8 +6,8 @@ from scipy import stats
 from scipy.optimize import minimize, minimize_scalar
 
 import epicontrol as ec
-from epicontrol._studies.fitting.curvature import bartlett_factors
-from epicontrol._studies.fitting.deviance import Deviance, Scale
+from epicontrol._studies.fitting.curvature import bartlett_factors, corrected_quantiles
+from epicontrol._studies.fitting.deviance import Deviance, Scale, Trial
 from epicontrol._studies.fitting.estimation import estimate, first_dispersion
 from epicontrol._studies.fitting.likelihood import likeliest_dispersion
 from epicontrol._studies.fitting.prediction import Predictor
@@ -140,6 +140,20 @@ def test_bartletts_factor_for_a_mean_that_lies_on_a_circle():
     gain = 2 * radius * (np.hypot(radius + x, y) - radius - x)
     factor = bartlett_factors(deviance, np.zeros(1), np.array([[radius**-2]]))[0]
     assert factor - 1 == pytest.approx((gain - y**2).mean(), rel=0.2)
+
+
+def test_intervals_keep_their_level_beside_a_second_valley():
+    """The means lie on two parallel lines, 2 apart. The truth is at 0 on the first, far from the second's values."""
+
+    def lines(values, is_rough):
+        return np.array([values[0] % 100, 2.0 * (values[0] > 100)]), lambda _: np.array([[1.0], [0]])
+
+    scale, limits = Scale(np.zeros(1, bool), np.ones(1)), np.array([[-np.inf], [np.inf]])
+    deviance, here, there = Deviance(lines, np.zeros(2), scale, limits, None), np.array([50.0]), np.array([150.0])
+    quantile = corrected_quantiles(deviance, Trial(0, here), np.eye(1), [Trial(0, there)], 0.95, np.inf)[0]
+    along, across = np.random.default_rng(0).normal(size=(2, 100_000))
+    rise = along**2 + np.maximum(across**2 - (across - 2) ** 2, 0)
+    assert (rise < 1.96**2).mean() < 0.92 < 0.93 < (rise < quantile**2).mean() < 0.97
 
 
 def test_parameters_that_enter_as_a_product_are_flagged():

@@ -1,18 +1,31 @@
-"""Bartlett's correction for a model whose predictions bend within the reach of the noise.
+"""Corrections for a model whose predictions bend, or fold back on themselves, within the reach of the noise.
 
 The rise in deviance from the best fit to the truth is then larger on average than its chi-squared law says. With
 noisy counts this matters: the tail of an outbreak can be much the same at two different rates of recovery.
 """
 
 import numpy as np
+from scipy import stats
 
 from epicontrol._errors import ModelError
 from epicontrol._model.pointwise import Array
-from epicontrol._studies.fitting.deviance import Deviance
-from epicontrol._studies.fitting.likelihood import variance
+from epicontrol._studies.fitting.deviance import Deviance, Trial
+from epicontrol._studies.fitting.likelihood import residuals, variance
 
 _STEP = 1e-2  # in standard errors, of the differences that give second derivatives
 _LARGEST = 1.5  # the correction is the first term of a series, which says nothing once it is this large
+
+
+def corrected_quantiles(
+    deviance: Deviance, best: Trial, covariance: Array, others: list[Trial], level: float, freedom: float
+) -> Array:
+    """For each parameter, the root of the rise in deviance that ends its interval. `others` are further optima."""
+    plain, mean = stats.t.ppf((1 + level) / 2, freedom), deviance.mean(best.point)[0]
+    gaps = [np.linalg.norm(residuals(mean, deviance.mean(other.point)[0], deviance.dispersion)[0]) for other in others]
+    # The chance that noise lets a valley at this distance beat the true one by the whole margin. It is taken from
+    # the chance of a miss that the level allows, of which it is never more than half.
+    upset = max((stats.t.sf(gap / 2 + plain**2 / (2 * gap), freedom) for gap in gaps if gap > 0), default=0)
+    return stats.t.isf((1 - level - upset) / 2, freedom) * np.sqrt(bartlett_factors(deviance, best.point, covariance))
 
 
 def bartlett_factors(deviance: Deviance, point: Array, covariance: Array) -> Array:

@@ -9,7 +9,7 @@ from scipy import stats
 
 from epicontrol._errors import ModelError, SolveError
 from epicontrol._model.pointwise import Array
-from epicontrol._studies.fitting.curvature import bartlett_factors
+from epicontrol._studies.fitting.curvature import corrected_quantiles
 from epicontrol._studies.fitting.deviance import Deviance, Trial
 from epicontrol._studies.fitting.edges import Edge, along_edges
 from epicontrol._studies.fitting.likelihood import likeliest_dispersion, variance
@@ -25,7 +25,7 @@ _SAME_DEVIANCE, _NO_DEVIANCE = 1e-6, 1e-12
 # The dispersion and the estimates are fitted in turn. They hardly depend on each other, so a few rounds settle both.
 _FIRST_DISPERSION, _DISPERSION_ROUNDS, _SAME_DISPERSION = 0.1, 6, 1e-3
 # Optima of the search are looked at again if their rise in deviance is within this many times that of an interval.
-_CONTENDING, _MOST_RIVALS = 2.0, 5
+_CONTENDING, _MOST_RIVALS = 3.0, 5
 _MOST_RESTARTS = 6  # from better fits that the profiles come upon
 # A direction whose singular value is below this share of the largest is one that the data do not determine.
 _SINGULAR = 1e-6
@@ -60,6 +60,7 @@ def estimate(deviance: Deviance, start: Array, scans: Mapping[int, Array], start
     """A `deviance` with a positive dispersion has that estimated too."""
     is_dispersed, freedom = bool(deviance.dispersion), len(deviance.data) - len(start)
     degrees = np.inf if deviance.dispersion == 0 else freedom
+    plain = stats.t.ppf((1 + level) / 2, degrees)
     best, *others = _candidates(deviance, start, scans, starts)
     for restart in range(_MOST_RESTARTS + 1):
         if is_dispersed:
@@ -68,11 +69,12 @@ def estimate(deviance: Deviance, start: Array, scans: Mapping[int, Array], start
         walled, best, edges = along_edges(deviance, best, _FIT_TOLERANCE, _MOST_EVALUATIONS)
         noise = best.deviance / freedom if deviance.dispersion is None else 1.0
         optimum = _described(deviance, best, noise)
-        factors = bartlett_factors(deviance, best.point, optimum.covariance) if is_dispersed else np.ones(len(start))
-        quantiles = stats.t.ppf((1 + level) / 2, degrees) * np.sqrt(factors)
-        radii = quantiles * np.sqrt(max(noise, np.finfo(float).tiny))
-        profiles = Profiles(walled, best, radii)
-        contenders = [trial for trial in _contenders(deviance, best, others, radii.max()) if profiles.admits(trial)]
+        spread, quantiles = np.sqrt(max(noise, np.finfo(float).tiny)), np.full(len(start), plain)
+        contenders = _contenders(deviance, best, others, plain * spread)
+        if is_dispersed:
+            quantiles = corrected_quantiles(deviance, best, optimum.covariance, contenders, level, degrees)
+        profiles = Profiles(walled, best, quantiles * spread)
+        contenders = list(filter(profiles.admits, contenders))
         ends = profiles.ends(np.where(optimum.undetermined, np.inf, quantiles * np.sqrt(np.diag(optimum.covariance))))
         if (better := profiles.better()) is None or restart == _MOST_RESTARTS:
             break
