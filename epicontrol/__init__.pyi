@@ -21,8 +21,8 @@ from ._export import export_table as export_table
 from ._problem.files import load as load
 from ._problem.problem import Problem as Problem
 from ._report.report import report as report
+from ._simulation.simulate import simulate as simulate
 from ._simulation.trajectory import Trajectory as Trajectory
-from ._simulation.trajectory import simulate as simulate
 from ._stochastic.gillespie import Ensemble as Ensemble
 from ._stochastic.gillespie import simulate_stochastic as simulate_stochastic
 from ._stochastic.master import Distribution as Distribution

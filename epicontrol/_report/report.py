@@ -22,8 +22,9 @@ from epicontrol._problem.rewriting import periodic_starts
 from epicontrol._report.mathml import condition, formula, relation, symbol
 from epicontrol._report.seal import require_replaceable, sealed
 from epicontrol._simulation import record
+from epicontrol._simulation.simulate import simulate
 from epicontrol._simulation.stays import stays_of
-from epicontrol._simulation.trajectory import NO_CONTROL, Trajectory, policy_of, run_of, simulate
+from epicontrol._simulation.trajectory import NO_CONTROL, Trajectory, policy_of, run_of
 from epicontrol._studies.baseline import baseline_of
 from epicontrol._studies.compare import compare, solve_job
 from epicontrol._writing import write_text

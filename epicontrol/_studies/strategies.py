@@ -17,7 +17,8 @@ from epicontrol._model.pointwise import Array
 from epicontrol._problem.groups import base_name
 from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
 from epicontrol._problem.rewriting import interventions
-from epicontrol._simulation.trajectory import NO_CONTROL, Trajectory, simulate
+from epicontrol._simulation.simulate import simulate
+from epicontrol._simulation.trajectory import NO_CONTROL, Trajectory
 from epicontrol._studies.baseline import periodic_start
 from epicontrol._studies.compare import solve_job
 from epicontrol._studies.jobs import Outcome, Pool, Status

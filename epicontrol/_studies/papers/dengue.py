@@ -10,7 +10,8 @@ from epicontrol._analysis.equilibria import equilibria
 from epicontrol._analysis.reproduction_number import r0
 from epicontrol._problem.files import load
 from epicontrol._problem.problem import Problem
-from epicontrol._simulation.trajectory import NO_CONTROL, Trajectory, simulate
+from epicontrol._simulation.simulate import simulate
+from epicontrol._simulation.trajectory import NO_CONTROL, Trajectory
 from epicontrol._studies.compare import solve_job
 from epicontrol._studies.jobs import Pool, required
 from epicontrol._studies.papers.reproduction import Reproduction, beside, published

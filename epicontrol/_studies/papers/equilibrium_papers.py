@@ -8,7 +8,7 @@ from epicontrol._analysis.bifurcation import bifurcation
 from epicontrol._analysis.equilibria import equilibria
 from epicontrol._analysis.reproduction_number import r0, threshold
 from epicontrol._problem.files import load
-from epicontrol._simulation.trajectory import simulate
+from epicontrol._simulation.simulate import simulate
 from epicontrol._studies.jobs import Pool
 from epicontrol._studies.papers.reproduction import Reproduction, beside, published
 
