@@ -27,6 +27,11 @@ _OUT_OF_SCALE = 0.1  # a cost that falls to this share of its scale was solved t
 _VANISHED = 1e-9  # of the horizon: a free end time this early has no arcs left to solve for
 _DEAR = 100_000  # iterations times intervals times states: a few seconds
 _MORE_SWINGS = 4  # of the controls, from one refinement: two new pulses
+_FOR_OPTIMALITY = 0.4  # of the budget of work. The rest is kept for making the cost and the constraints accurate
+_UNSETTLED = (
+    "refining the mesh was stopped before the policy had settled, so its cost may be further than the tolerance from "
+    "the optimum; `hold` on the controls gives it a finest step"
+)
 _CHATTERS = (
     "each finer mesh gave this policy more switches, so the true optimum may chatter without end. The switches it has "
     "are at their best times, but more would lower the cost further; `hold` on the controls gives it a finest step"
@@ -61,13 +66,15 @@ class AdaptiveSolver:
 
     def _converge(self, iterate: Iterate, is_precise: bool = True) -> Converged:
         """Refine until the estimated errors are small and an independent simulation confirms it."""
-        refiner, failed = refine.Refiner(self._tolerance, not self._chatters), list[Check]()
+        refiner, failed = refine.Refiner(self._tolerance), list[Check]()
         for _ in range(_ROUNDS):
+            refiner.seeks_optimality = not self._chatters and self._solver.share_spent < _FOR_OPTIMALITY
             errors = self.estimate(iterate)
             if is_precise and refiner.is_satisfied(iterate, errors):
                 check, optimum = self._verifier.verify(candidate_of(self._system, iterate, float(errors.gap.sum())))
                 if optimum:
-                    return Converged(iterate, errors, optimum)
+                    is_unsettled = not refiner.seeks_optimality and errors.total > self._tolerance
+                    return Converged(iterate, errors, optimum._replace(notes=(_UNSETTLED,) * is_unsettled))
                 failed.append(check)
                 if len(failed) > _PATIENCE and not worst_error(check) < _PROGRESS * worst_error(failed[-1 - _PATIENCE]):
                     break

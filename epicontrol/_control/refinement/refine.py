@@ -33,13 +33,14 @@ _ALWAYS_CUT, _CUT_IF_WIDE, _WIDE = 2, 4, 1 / 200  # rounds in which a switch is 
 class Refiner:
     """Chooses each next mesh. It remembers whether refining for optimality still changes the cost."""
 
-    def __init__(self, tolerance: float, seeks_optimality: bool = True) -> None:
-        self.tolerance, self._seeks_optimality = tolerance, seeks_optimality
+    def __init__(self, tolerance: float) -> None:
+        self.tolerance = tolerance
+        self.seeks_optimality = True  # or else only the cost and the constraints must be accurate
         self._cost_before: float | None = None  # on the last mesh, if that was refined for optimality
         self._has_stalled = False
 
     def _for_optimality(self, iterate: Iterate, errors: Estimate) -> Array:
-        if not self._seeks_optimality:
+        if not self.seeks_optimality:
             return np.ones(len(iterate.mesh), int)
         # On a singular arc, or where a constraint is just touched, these estimates far overstate the loss.
         if self._cost_before is not None:

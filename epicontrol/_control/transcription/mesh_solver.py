@@ -48,11 +48,19 @@ class MeshSolver:
         self.work += answer.iterations * len(mesh)
         return transcription.read(answer)
 
+    @property
+    def share_spent(self) -> float:
+        """Of the budget of work."""
+        return self.work / (_MOST_ITERATIONS * self._most_intervals)
+
+    @property
+    def _most_intervals(self) -> int:
+        return _MOST_INTERVALS + _INTERVALS_PER_JUMP * len(self.system.model.schedule.jumps)
+
     def _require_affordable(self, mesh: Mesh) -> None:
         system, nodes = self.system, len(mesh) * mesh.degree
-        allowed = _MOST_INTERVALS + _INTERVALS_PER_JUMP * len(system.model.schedule.jumps)
         is_large = nodes * len(system.kept) > _MOST_VARIABLES or nodes * system.couplings > _MOST_COUPLINGS
-        if len(mesh) > allowed or is_large:
+        if len(mesh) > self._most_intervals or is_large:
             raise TooMuchWork(f"a mesh of {len(mesh)} intervals is too large for a model of this size")
-        if self.work > _MOST_ITERATIONS * allowed:
+        if self.share_spent > 1:
             raise TooMuchWork("refining the mesh does not settle the policy, which may be chattering")
