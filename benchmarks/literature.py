@@ -1,6 +1,6 @@
 """The published and the large problems, with default options: the error of the cost, and the time.
 
-Usage: python benchmarks/literature.py published | policies | large | daily [NAME ...]. The problems over
+Usage: python benchmarks/literature.py published | policies | large | daily | robust [NAME ...]. The problems over
 age groups need polymod_gb_15group.csv in benchmarks/large (see docs/benchmarks.md), and are left out without it.
 """
 
@@ -90,6 +90,15 @@ def daily():
     print(f"cost {solution.cost:.9g} in {seconds:.0f} s, {peak_megabytes():.0f} MB")
 
 
+def robust():
+    """The SEIR problem under a cap, over five incubation rates."""
+    problem, rates = ec.load(HERE / "published" / "infiniteopt_nominal.toml"), [0.1, 0.225, 0.35, 0.475, 0.6]
+    solve(HERE / "published" / "gaff_sir.toml")
+    seconds, result = timed(lambda: ec.solve_robust(problem, {"xi": rates}))
+    unit = median(timed(baseline.dengue)[0] for _ in range(3))
+    print(f"cost {result.cost:.7g} in {seconds:.1f} s, {seconds / unit:.0f} baselines; {result.check}")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ec.EpicontrolWarning)
-    {job.__name__: job for job in (published, policies, large, measure, daily)}[sys.argv[1]](*sys.argv[2:])
+    {job.__name__: job for job in (published, policies, large, measure, daily, robust)}[sys.argv[1]](*sys.argv[2:])
