@@ -88,6 +88,7 @@ def test_dengue_with_the_printed_biting_rate():
     assert ec.simulate(problem).cost == pytest.approx(0.1114, abs=5e-5)
 
 
+@pytest.mark.slow
 def test_dengue_with_daily_controls():
     problem = ec.load("dengue")
     daily = problem.replace(controls={name: {**control, "hold": 1} for name, control in problem.controls.items()})

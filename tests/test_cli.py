@@ -107,6 +107,7 @@ def test_help_and_list_load_no_numerical_library():
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 @pytest.mark.parametrize("workers", ["1", "2"])
+@pytest.mark.slow
 def test_ctrl_c_stops_a_sweep(tmp_path, workers):
     line = [
         sys.executable,

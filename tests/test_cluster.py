@@ -9,6 +9,7 @@ from helpers import sir
 import epicontrol as ec
 
 
+@pytest.mark.slow
 def test_a_sweep_survives_the_loss_of_a_worker(tmp_path):
     distributed = pytest.importorskip("distributed")
     grid, journal, seen = {"w": [0.01 * step for step in range(1, 41)]}, tmp_path / "cells.jsonl", []

@@ -46,6 +46,7 @@ def test_the_expected_cost(name):
     assert (loss if expected.get("or_better") else abs(loss)) <= expected["rtol"]
 
 
+@pytest.mark.slow
 def test_a_stockpile_over_age_groups(tmp_path):
     for name in ("large", "policies"):
         (tmp_path / name).mkdir()

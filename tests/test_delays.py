@@ -73,6 +73,7 @@ def test_a_bang_bang_control_switches_once_at_the_best_time():
     assert solution.switching_times["u"] == pytest.approx([best.x], abs=0.02)
 
 
+@pytest.mark.slow
 def test_sensitivities_match_new_optima():
     problem = sir(
         cost="integral(0.3 * u^2) + 5 * final(I(t - tau))",
@@ -142,6 +143,7 @@ def decay(**keys):
     return ec.Problem(**base | {"derivatives": {"x": "-k * x"}} | keys)
 
 
+@pytest.mark.slow
 def test_fit_with_a_delay_has_the_intervals_of_the_closed_form():
     """Over the first two delays, x′ = -k x(t - day) is a line and then a parabola."""
     times = np.linspace(0.5, 7, 14)
@@ -157,6 +159,7 @@ def test_fit_with_a_delay_has_the_intervals_of_the_closed_form():
     assert delayed.intervals.to_numpy() == pytest.approx(closed.intervals.to_numpy(), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_fit_finds_the_time_and_size_of_an_event_that_starts_on_an_observation():
     times = np.arange(1.0, 11)
     since = np.maximum(times - 5.4, 0)

@@ -27,6 +27,7 @@ def test_costates_jump_at_a_state_constraint():
     assert solution.shadow_prices == pytest.approx({"wall": -36, "position": 18, "speed": -6}, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_costates_along_a_binding_cap_are_the_slope_of_the_remaining_cost():
     problem = sir(
         parameters={"N": 1000, "S0": 999, "I0": 1},
@@ -66,6 +67,7 @@ TIMED = sir(
     ],
     ids=["timed", "held", "maximized", "dengue", "budget", "cap", "peak", "bang", "free-end"],
 )
+@pytest.mark.slow
 def test_sensitivities(problem, names):
     found = ec.solve(problem).sensitivities
     for name in names:

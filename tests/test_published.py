@@ -36,6 +36,7 @@ def test_the_expected_cost(name):
     assert (error if expected.get("or_better") else abs(error)) <= expected["rtol"]
 
 
+@pytest.mark.slow
 def test_sensitivities_and_costates_at_a_corner_in_the_dynamics(tmp_path):
     # The condition becomes a max, and with these values the optimum rests on its corner for months.
     problem = with_deaths("0.04 * C if C < beds else 0.16 * C - 0.12 * beds", beds=4e-4, C0=1e-5)
@@ -88,6 +89,7 @@ def test_a_failing_attempt_is_recognised_early(objective, violation, verdict):
     assert [progress.verdict(k, objective(k), violation(k)) for k in range(60)][-1] is verdict
 
 
+@pytest.mark.slow
 def test_a_policy_that_is_optimal_only_among_steps_says_so():
     with pytest.warns(ec.EpicontrolWarning, match="optimal only among policies that hold each value for 10"):
         solution = ec.solve(published("adams_hiv_acute"))

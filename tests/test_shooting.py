@@ -38,6 +38,7 @@ def by_shooting(monkeypatch, job):
     ],
     ids=["held", "cap", "mixed", "peak", "window", "nonlinear", "free"],
 )
+@pytest.mark.slow
 def test_shooting_agrees_with_collocation(monkeypatch, keys):
     problem = sir(**keys)
     one, other = ec.solve(problem), by_shooting(monkeypatch, lambda: ec.solve(problem))

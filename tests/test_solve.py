@@ -73,6 +73,7 @@ def best_held_policy(problem, periods):
 @pytest.mark.parametrize(
     "parameters", [{}, {"seed": 1e-9, "beta": 0.8}, {"w": 1e-5, "beta": 1.0}], ids=["plain", "seed", "suppression"]
 )
+@pytest.mark.slow
 def test_held_controls_against_single_shooting(parameters):
     problem = sir(parameters=parameters, controls={"u": {"min": 0, "max": 0.9, "hold": 30}})
     assert ec.solve(problem).cost <= np.exp(best_held_policy(problem, [0, 30, 60, 90]).fun) * (1 + 1e-6)

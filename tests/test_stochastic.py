@@ -24,6 +24,7 @@ def test_the_stochastic_si_epidemic_lags_the_deterministic_one():
     assert counts.mean() == pytest.approx(8.600047, abs=3 * stats.sem(counts))
 
 
+@pytest.mark.slow
 def test_early_extinction_is_one_over_r0():
     ensemble = ec.simulate_stochastic(ec.load("sir"), runs=2000)
     assert ensemble.early_extinction() == pytest.approx(0.4, abs=0.035)
@@ -37,6 +38,7 @@ def test_runs_are_seeded():
     assert (first == again).all() and (first != other).any()
 
 
+@pytest.mark.slow
 def test_rates_that_vary_in_time():
     problem = ec.load("aids_progression").replace(states={"x": 30, "y": 0})
     survival = np.exp(-0.03 * 8**2 / 2)
@@ -49,6 +51,7 @@ def test_rates_that_vary_in_time():
     assert exact.plot("x").get_ylabel() == "probability"
 
 
+@pytest.mark.slow
 def test_under_a_solved_policy_both_methods_agree():
     problem, policy = ec.load("sir").with_parameters(N=25), solved("sir")
     exact = ec.master_equation(problem, policy, times=[20]).mean.loc[20]
