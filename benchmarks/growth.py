@@ -10,7 +10,7 @@ from measure import best_of, in_new_process, peak_megabytes
 
 import epicontrol as ec
 
-SIZES = {"horizon": (1, 10), "periods": (26, 260), "samples": (5, 50, 500), "ages": (3, 10, 30), "cells": (100, 1000)}
+SIZES = {"horizon": (1, 10), "periods": (26, 260), "samples": (5, 50, 200), "ages": (3, 10, 30), "cells": (100, 1000)}
 
 
 def with_ages(count):
