@@ -21,10 +21,11 @@ _WORTH_A_START = 0.02  # of the cost: a smaller gain over equal efforts stays in
 
 def by_place(scan: Scan) -> list[Run]:
     """The best constant policy with each control in turn at its own effort, if that is clearly better."""
-    model, best = scan.model, scan.trial(scan.best)
+    model = scan.model
     places = np.flatnonzero(~slacks(model) & (model.lower < model.upper))
     if len(places) < 2 or len(places) * len(model.states) > _MOST_WORK or not _act_apart(model, places.tolist()):
         return []
+    best = scan.trial(scan.best)
     for place in places:
         for effort in _EFFORTS:
             levels = best.run.samples.u[np.abs(best.run.samples.u - model.off).argmax(axis=0), range(len(model.off))]
