@@ -8,7 +8,9 @@ from epicontrol._problem.problem import Problem, data_of
 from epicontrol._problem.schema import Schema, validated
 from epicontrol._text import plain
 
-_CAPTIONS: Any = {"title": True, "source": True, **{key: {"__all__": {"label"}} for key in ("controls", "decisions")}}
+_CAPTIONS: Any = dict.fromkeys(("title", "source", "labels"), True) | {
+    key: {"__all__": {"label"}} for key in ("controls", "decisions")
+}
 # Here order is part of the meaning: a record holds controls and multipliers by position, and events fire in turn.
 _ORDERED = ("controls", "decisions", "events", "minimize", "maximize", "constraints")
 

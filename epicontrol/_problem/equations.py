@@ -98,3 +98,4 @@ class Equations:
     decisions: dict[str, Decision]
     events: dict[str, Event]
     history: dict[str, Node]  # expressions of t, for the states and controls that have one
+    labels: dict[str, str]  # as written in [labels]; read them through `label_of`

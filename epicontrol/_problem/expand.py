@@ -13,6 +13,7 @@ from epicontrol._problem.evaluate import to_number
 from epicontrol._problem.groups import Bindings, Key, Resolver, add, base_name, elements, parse_key, pick, tidy_groups
 from epicontrol._problem.interventions import check_decision, read_control, read_decision, read_event
 from epicontrol._problem.jumps import check_expressions, check_jumps
+from epicontrol._problem.labels import read_labels
 from epicontrol._problem.meaning import (
     check_instant,
     check_numbers,
@@ -238,6 +239,7 @@ class _Expansion:
             decisions=self.decisions,
             events=self.each("events", lambda event, bindings: read_event(self, event, bindings, end)),
             history=self.history(),
+            labels=read_labels(self.problem.labels, self.groups, self.shapes),
         )
         check_states(equations)
         check_jumps(equations)

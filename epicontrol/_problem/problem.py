@@ -77,6 +77,8 @@ class Problem:
         Named mappings of parameter values.
     strategies : mapping, optional
         "effect" and "cost", the defaults of the function `strategies`.
+    labels : mapping, optional
+        What figures, tables and reports call a state, definition, flow, parameter or any other name.
     format : int, optional
         The version of the file format, 1.
     **misspelt
@@ -136,6 +138,7 @@ class Problem:
         constraints: Mapping[str, str] | None = None,
         scenarios: Mapping[str, Mapping[str, Any]] | None = None,
         strategies: Mapping[str, Any] | None = None,
+        labels: Mapping[str, str] | None = None,
         format: int | None = None,
         **misspelt: Never,
     ) -> None:

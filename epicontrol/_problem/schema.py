@@ -139,6 +139,7 @@ class Schema(_Table):
     constraints: dict[str, str] = {}
     scenarios: dict[str, dict[str, Any]] = {}
     strategies: Strategies | None = None
+    labels: dict[str, str] = {}
 
 
 _INNER: Mapping[object, type[_Table]] = {
