@@ -46,5 +46,7 @@ from ._studies.saved import load_result as load_result
 from ._studies.strategies import Strategies as Strategies
 from ._studies.strategies import strategies as strategies
 from ._studies.sweep import sweep as sweep
+from ._symbolic.pontryagin.system import OptimalitySystem as OptimalitySystem
+from ._symbolic.pontryagin.system import optimality_system as optimality_system
 
 __version__: str

@@ -10,7 +10,18 @@ from epicontrol._errors import ProblemError, located, unknown
 from epicontrol._problem import schema
 from epicontrol._problem.equations import Constraint, Decision, Equations, Transfer
 from epicontrol._problem.evaluate import to_number
-from epicontrol._problem.groups import Bindings, Key, Resolver, add, base_name, elements, parse_key, pick, tidy_groups
+from epicontrol._problem.groups import (
+    Bindings,
+    Key,
+    Resolver,
+    add,
+    base_name,
+    elements,
+    label_key,
+    parse_key,
+    pick,
+    tidy_groups,
+)
 from epicontrol._problem.interventions import check_decision, read_control, read_decision, read_event
 from epicontrol._problem.jumps import check_expressions, check_jumps
 from epicontrol._problem.labels import read_labels
@@ -130,12 +141,7 @@ class _Expansion:
     def key(self, section: str, text: str) -> Key:
         if section in (*_NAMED, "derivatives", "history"):
             return parse_key(text, self.groups)
-        # Terms and constraints are labels: brackets that name no group are just text.
-        try:
-            key = parse_key(text, self.groups)
-        except ProblemError:
-            return Key(text, ())
-        return key if key.axes else Key(text, ())
+        return label_key(text, self.groups)
 
     def keys(self, section: str) -> Iterator[Key]:
         for text in getattr(self.problem, section):

@@ -73,6 +73,15 @@ def parse_key(text: str, groups: Groups) -> Key:
     return Key(match[1].rstrip(), tuple(_parse_axis(part.strip(), groups) for part in parts))
 
 
+def label_key(text: str, groups: Groups) -> Key:
+    """The key of a term or a constraint, in which brackets that name no group are just text."""
+    try:
+        key = parse_key(text, groups)
+    except ProblemError:
+        return Key(text, ())
+    return key if key.axes else Key(text, ())
+
+
 def _parse_axis(text: str, groups: Groups) -> tuple[str | None, str]:
     index, _, group = text.rpartition(" in ")
     if group.strip() in groups:

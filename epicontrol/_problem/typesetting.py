@@ -2,47 +2,82 @@
 
 import re
 import unicodedata
+from typing import NamedTuple
 
 _SMALL = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon "
     "phi chi psi omega"
 )
 _CAPITAL = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"  # the others look like Latin letters
-_GREEK = (*_SMALL.split(), *_CAPITAL.split())
+_LETTERS = {
+    word: unicodedata.lookup(f"GREEK {case} LETTER {word.upper().replace('LAMBDA', 'LAMDA')}")
+    for case, words in (("SMALL", _SMALL), ("CAPITAL", _CAPITAL))
+    for word in words.split()
+}
+_COMMANDS = {key: f"\\{word}" for word, letter in _LETTERS.items() for key in (word, letter)}
 _LONGEST_SYMBOL = 2  # letters; a longer name is a word
+_SIGN_NAMES = {"\\": "backslash", "~": "asciitilde", "^": "asciicircum", "<": "less", ">": "greater", "|": "bar"}
+_SPECIAL = {
+    **{sign: f"\\{sign}" for sign in "#$%&_{}"},
+    **{letter: f"\\ensuremath{{\\{word}}}" for word, letter in _LETTERS.items()},
+    **{sign: f"\\text{word}{{}}" for sign, word in _SIGN_NAMES.items()},
+    "≤": r"\ensuremath{\le}",
+    "≥": r"\ensuremath{\ge}",
+    "−": "-",
+}
+
+
+class Name(NamedTuple):
+    stem: str
+    subscripts: list["Name"]
+    is_verbatim: bool = False  # whether the stem is text, such as a group's label
+
+
+def split_name(name: str) -> Name:
+    stem, *subscripts = name.split("_")
+    letters = stem.rstrip("0123456789")
+    if not (letters and all(subscripts) and (len(letters) <= _LONGEST_SYMBOL or letters in _LETTERS)):
+        stem, subscripts = name, []
+        letters = re.sub(r"(?<=[^_0-9])_?[0-9]+$", "", name)
+    digits = stem[len(letters) :].lstrip("_")
+    return Name(letters, [Name(digits, [])] * bool(digits) + list(map(split_name, subscripts)), not _is_word(letters))
+
+
+def _is_word(text: str) -> bool:
+    return text.replace("_", "a").isalnum()
 
 
 def latex_name(name: str) -> str:
     r"""`beta_hm` as \beta_{hm}, `I12` as I_{12}, `force1` as \mathrm{force}_{1}."""
-    return subscripted(*name_parts(name))
+    return latex_of(split_name(name))
 
 
-def subscripted(stem: str, subscripts: list[str]) -> str:
-    return f"{stem}_{{{','.join(subscripts)}}}" if subscripts else stem
+def latex_of(name: Name, longest_italic: int = 1) -> str:
+    stem = name.stem
+    if stem in _COMMANDS and not name.is_verbatim:
+        stem = _COMMANDS[stem]
+    elif name.is_verbatim or not stem.isascii():
+        stem = f"\\text{{{latex_text(stem)}}}" if name.is_verbatim else _foreign(stem)
+    elif not (stem.isdigit() or stem.isalpha() and len(stem) <= longest_italic):
+        stem = f"\\mathrm{{{latex_text(stem)}}}"
+    subscripts = ",".join(latex_of(each, _LONGEST_SYMBOL) for each in name.subscripts)
+    return f"{stem}_{{{subscripts}}}" if subscripts else stem
 
 
-def name_parts(name: str) -> tuple[str, list[str]]:
-    """The LaTeX of a name's stem, and of each of its subscripts."""
-    stem, *subscripts = name.split("_")
-    letters = stem.rstrip("0123456789")
-    if not (letters and all(subscripts) and (len(letters) <= _LONGEST_SYMBOL or letters in _GREEK)):
-        stem, subscripts = name, []
-        letters = re.sub(r"(?<=[^_0-9])_?[0-9]+$", "", name)
-    digits = stem[len(letters) :].lstrip("_")
-    return _word(letters, 1), [digits] * bool(digits) + [_word(each, _LONGEST_SYMBOL) for each in subscripts]
+def _foreign(word: str) -> str:
+    """Greek letters as symbols, and the others as text."""
+    parts = re.split(f"([{''.join(_LETTERS.values())}])", word)
+    return "".join(
+        f"{{{_COMMANDS[part]}}}" if place % 2 else f"\\text{{{latex_text(part)}}}"
+        for place, part in enumerate(parts)
+        if part
+    )
 
 
-def _word(text: str, longest_italic: int) -> str:
-    if (greek := _greek(text)) is not None:
-        return f"\\{greek}"
-    if text.isascii() and text.isalnum() and (len(text) <= longest_italic or text.isdigit()):
-        return text
-    return ("\\mathrm{%s}" if text.isascii() else "\\text{%s}") % text.replace("_", r"\_")
+def latex_text(text: str) -> str:
+    return "".join(_SPECIAL.get(character, character) for character in re.sub(r"\s", " ", text))
 
 
-def _greek(text: str) -> str | None:
-    """The name of a Greek letter that is written out or typed as itself."""
-    if len(text) == 1 and (match := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(text, ""))):
-        word = match[2].lower().replace("lamda", "lambda")
-        text = word if match[1] == "SMALL" else word.title()
-    return text if text in _GREEK else None
+def greek_letter(word: str) -> str:
+    """The letter that a word names, or else the word."""
+    return _LETTERS.get(word, word)

@@ -1,0 +1,1 @@
+"""Expressions and passages as text, LaTeX and MathML."""
