@@ -1,7 +1,7 @@
 """Tables as CSV, Markdown and LaTeX. Users' text stays text in each."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,9 @@ from typing import Any
 import pandas as pd
 
 from epicontrol._errors import ProblemError, unknown
+from epicontrol._labelling import labelled
+from epicontrol._problem.problem import Problem
+from epicontrol._results import named_columns
 from epicontrol._writing import as_csv, with_index, write_text
 
 _EXTENSIONS = {".csv": "csv", ".md": "markdown", ".tex": "latex"}
@@ -21,7 +24,8 @@ def export_table(table: Any, path: str | PathLike[str]) -> None:
     Parameters
     ----------
     table : pandas.DataFrame, pandas.Series or a result with a ``table``
-        An index becomes the first column, unless it is only row numbers.
+        An index becomes the first column, unless it is only row numbers. In Markdown and LaTeX, a result's table shows
+        the labels of its problem.
     path : str or path-like
         The file, which is overwritten. Its ending chooses the format: ``.csv``, ``.md`` or ``.tex``. The LaTeX
         needs the package ``booktabs``.
@@ -48,7 +52,16 @@ def export_table(table: Any, path: str | PathLike[str]) -> None:
     path = Path(path)
     if path.suffix.lower() not in _EXTENSIONS:
         raise unknown("file ending", path.suffix, _EXTENSIONS)
-    write_text(path, FORMATS[_EXTENSIONS[path.suffix.lower()]](_as_frame(table)))
+    frame, form = _as_frame(table), _EXTENSIONS[path.suffix.lower()]
+    if isinstance(problem := getattr(table, "problem", None), Problem):
+        write_text(path, formatted(frame, form, problem, named_columns(table)))
+    else:
+        write_text(path, formatted(frame, form))
+
+
+def formatted(table: pd.DataFrame, form: str, problem: Problem | None = None, named: Collection[str] = ()) -> str:
+    """With the labels of `problem`, except as CSV, which programs read."""
+    return FORMATS[form](table if problem is None or form == "csv" else labelled(table, problem, named))
 
 
 def _as_frame(table: Any) -> pd.DataFrame:

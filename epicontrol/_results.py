@@ -16,5 +16,10 @@ def overview_of(trajectory: Any) -> Any:
     return trajectory._overview()
 
 
+def named_columns(result: Any) -> list[str]:
+    """The titles in its table that are names of its problem."""
+    return list(getattr(result, "_named", ()))
+
+
 def captioned_tables(reproduction: Any) -> dict[str, Any]:
     return {reproduction._captions[name]: table for name, table in reproduction.tables.items()}

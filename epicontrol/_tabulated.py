@@ -1,16 +1,17 @@
 """What every result with a table can do: show itself, and save itself."""
 
+from collections.abc import Collection
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from epicontrol._export import FORMATS
+from epicontrol._export import formatted
 from epicontrol._folder.saving import staged
+from epicontrol._labelling import labelled
 from epicontrol._problem.problem import Problem
 from epicontrol._simulation import record
-from epicontrol._writing import with_index
 
 
 class Tabulated:
@@ -19,6 +20,7 @@ class Tabulated:
     table: pd.DataFrame
     problem: Problem
     _name: str
+    _named: Collection[str] = ()  # the titles in the table that are names of the problem
 
     def plot(self) -> Any:
         raise NotImplementedError
@@ -44,7 +46,7 @@ class Tabulated:
         from epicontrol._drawing.style import save_figure
 
         self.problem.save(folder / "problem.toml")
-        write_tables(folder, {self._name: self.table})
+        write_tables(folder, {self._name: self.table}, self.problem, self._named)
         record.write(folder / f"{self._name}.json", {"kind": self._name, **self._summary()})
         save_figure(self.plot(), folder / self._name)
 
@@ -52,16 +54,18 @@ class Tabulated:
         return {"table": self.table}
 
     def __repr__(self) -> str:
-        return str(with_index(self.table).to_string(index=False, max_rows=60))
+        return str(labelled(self.table, self.problem, self._named).to_string(index=False, max_rows=60))
 
     def _repr_html_(self) -> str:
-        return str(with_index(self.table).to_html(index=False, max_rows=60, na_rep=""))
+        return str(labelled(self.table, self.problem, self._named).to_html(index=False, max_rows=60, na_rep=""))
 
 
-def write_tables(folder: Path, tables: dict[str, pd.DataFrame]) -> None:
+def write_tables(
+    folder: Path, tables: dict[str, pd.DataFrame], problem: Problem | None = None, named: Collection[str] = ()
+) -> None:
     for name, table in tables.items():
         for extension, form in (("csv", "csv"), ("md", "markdown"), ("tex", "latex")):
-            (folder / f"{name}.{extension}").write_text(FORMATS[form](table), encoding="utf-8")
+            (folder / f"{name}.{extension}").write_text(formatted(table, form, problem, named), encoding="utf-8")
 
 
 def joined(*parts: dict[str, Any] | tuple[dict[str, Any], str]) -> dict[str, Any]:

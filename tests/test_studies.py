@@ -7,7 +7,7 @@ from helpers import regulator, sir
 
 import epicontrol as ec
 from epicontrol._studies import sweep as sweep_module
-from epicontrol._studies.strategies import ranked
+from epicontrol._studies.ranking import ranked
 
 OPTIMA = [0.11601434, 0.12121862, 0.13081505, 0.16785822, 0.17977739, 0.20103402, 0.05692615, 0.05900538, 0.06288866]
 

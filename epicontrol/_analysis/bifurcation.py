@@ -13,6 +13,7 @@ from epicontrol._analysis.field import Field
 from epicontrol._errors import ProblemError, located, unknown
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.groups import base_name
+from epicontrol._problem.labels import caption
 from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
 from epicontrol._tabulated import Tabulated
 from epicontrol._text import plain
@@ -54,6 +55,7 @@ class Bifurcation(Tabulated):
 
     def __init__(self, problem: Problem, name: str, found: list[tuple[float, Equilibrium]]) -> None:
         self.problem, self._varied, self._found = problem, name, found
+        self._named = [name, *equations_of(problem).states]
         self.table = as_table([equilibrium for _, equilibrium in found])
         self.table.insert(0, name if name not in self.table else f"{name} (varied)", [value for value, _ in found])
 
@@ -91,7 +93,8 @@ class Bifurcation(Tabulated):
                 "face": [_branch_of(each, equations.infected) for _, each in self._found],
             }
         )
-        return draw_branches(points, self._varied, f"{state} at equilibrium", ax)
+        level = f"{caption(equations, state, summed=True)} (at equilibrium)"
+        return draw_branches(points, caption(equations, self._varied), level, ax)
 
 
 def _branch_of(equilibrium: Equilibrium, infected: list[str]) -> str:
@@ -193,7 +196,7 @@ def phase_portrait(
     >>> import epicontrol as ec
     >>> ax = ec.phase_portrait(ec.load("sirs"), "S", "I")
     >>> ax.get_xlabel(), ax.get_ylabel()
-    ('S', 'I')
+    ('S: susceptible', 'I: infectious')
     """
     from epicontrol._drawing.analysis import draw_orbits
 
@@ -218,7 +221,7 @@ def phase_portrait(
         [orbit[:, plane] for orbit in orbits if orbit is not None],
         None if own is None else own[:, plane],
         marks,
-        (x, y),
+        (caption(equations_of(problem), plain(x)), caption(equations_of(problem), plain(y))),
         ax,
     )
 

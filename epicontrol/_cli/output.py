@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from epicontrol._errors import ProblemError, unknown
 from epicontrol._folder.names import COMMAND, FILES, PROBLEM, policy_files
-from epicontrol._results import overview_of, summary_of
+from epicontrol._results import named_columns, overview_of, summary_of
 
 if TYPE_CHECKING:
     from epicontrol._problem.problem import Problem
@@ -21,6 +21,7 @@ class Output:
 
     def __init__(self, as_json: bool, form: str | None, folder: Path | None) -> None:
         self.as_json, self.form, self.folder = as_json, form, folder
+        self._problem: Problem | None = None
         if form not in (None, "csv", "markdown", "latex"):
             raise unknown("format", form, ["csv", "markdown", "latex"])
         if as_json and form:
@@ -41,7 +42,9 @@ class Output:
         """Refuse before the work if writing `files` would cost a user's file, or one that this command reads.
 
         `inputs` are data files and saved policies. `source` may be replaced, but only by the same `problem`.
+        The tables that follow show the labels of `problem`.
         """
+        self._problem = problem
         if self.folder is None:
             return
         from epicontrol._folder.ownership import refusal
@@ -59,7 +62,8 @@ class Output:
     def result(self, result: Any, tables: Mapping[str, Any] | None = None, notes: Sequence[str] = ()) -> None:
         """Save and print a result object."""
         self.save(result.save)
-        self.show(summary_of(result), tables or {result.problem.title: result.table}, notes)
+        self._problem = result.problem
+        self.show(summary_of(result), tables or {result.problem.title: result.table}, notes, named_columns(result))
 
     def overview(self, run: Any) -> tuple[dict[str, Any], list[str]]:
         """The first tables of a run, and the notes that go with them."""
@@ -80,15 +84,21 @@ class Output:
             write(scratch)
             record.write(scratch / COMMAND, {"kind": "command", "arguments": sys.argv[1:]})
 
-    def show(self, document: Any, tables: Mapping[str, Any], notes: Sequence[str] = ()) -> None:
-        from epicontrol._export import FORMATS
+    def show(
+        self, document: Any, tables: Mapping[str, Any], notes: Sequence[str] = (), named: Collection[str] = ()
+    ) -> None:
+        """`named` are the titles of columns that are names of the problem."""
+        from epicontrol._export import formatted
+        from epicontrol._labelling import labelled
         from epicontrol._simulation.record import to_json
 
         if self.as_json:
             print(to_json(document))
         elif self.form:
-            print("\n".join(FORMATS[self.form](table) for table in tables.values()), end="")
+            print("\n".join(formatted(table, self.form, self._problem, named) for table in tables.values()), end="")
         else:
+            if self._problem is not None:
+                tables = {caption: labelled(table, self._problem, named) for caption, table in tables.items()}
             width = min(shutil.get_terminal_size().columns, 110)
             blocks = [f"{caption}\n{_as_text(table)}".strip("\n") for caption, table in tables.items()]
             print("\n\n".join(blocks + ["\n".join(textwrap.fill(note, width) for note in notes)] * bool(notes)))

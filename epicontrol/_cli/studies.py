@@ -1,5 +1,6 @@
 """The commands that solve many times."""
 
+import re
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,9 +11,12 @@ import epicontrol as ec
 from epicontrol import _limits as limits
 from epicontrol._cli import options as o
 from epicontrol._cli.output import Output, run_files, spinner, use_file_backend
-from epicontrol._errors import SolveError
+from epicontrol._errors import ProblemError, SolveError
 from epicontrol._folder.names import FILES, JOURNAL, PAPER_FILES, point_files, scenario_folders
 from epicontrol._results import captioned_tables
+
+_POLICY = "Also rank the policy saved in this folder; may be repeated."
+_CONTROL = 'Also rank a policy that gives a control or a decision, as in "today:u=0.1"; may be repeated.'
 
 
 def _require_all_solved(table: Any) -> None:
@@ -38,6 +42,8 @@ def sweep(
     out: o.Out = None,
 ) -> None:
     """Solve every combination of scenarios and values. With --out, it resumes if interrupted."""
+    from epicontrol._problem.problem import equations_of
+
     output, problem = Output(as_json, form, out), o.load(source, None, settings, encoding)
     grid = o.grid(vary, problem)
     output.expect(FILES["sweep"], source, problem, keep=[JOURNAL])
@@ -47,7 +53,12 @@ def sweep(
         )
     warned = [text for text in table["warning"] if text]
     notes = [f"{len(warned)} rows carry a warning, such as: {warned[0]}"] if warned else []
-    output.show(table, {problem.title: table if form else table.drop(columns="warning")}, notes)
+    output.show(
+        table,
+        {problem.title: table if form else table.drop(columns="warning")},
+        notes,
+        [*grid, *equations_of(problem).decisions],
+    )
     _require_all_solved(table)
 
 
@@ -94,6 +105,9 @@ def strategies(
     source: o.Source,
     effect: Annotated[str | None, Option(metavar="EXPRESSION", help="The outcome to avert.")] = None,
     cost: Annotated[o.Texts, Option(metavar="TERM,TERM", help="The terms that are spending.")] = None,
+    control: Annotated[o.Texts, Option("--control", metavar="[POLICY:]NAME=VALUE", help=_CONTROL)] = None,
+    policy: Annotated[o.Texts, Option("--policy", metavar="[POLICY=]FOLDER", help=_POLICY)] = None,
+    constant: Annotated[bool, Option("--constant", help="Also rank the best constant effort.")] = False,
     scenario: o.Scenario = None,
     settings: o.Set = None,
     tolerance: o.Tolerance = 1e-6,
@@ -105,16 +119,50 @@ def strategies(
     form: o.Format = None,
     out: o.Out = None,
 ) -> None:
-    """Rank every subset of the controls and decisions by cost-effectiveness."""
+    """Rank every subset of the controls and decisions, and given policies, by cost-effectiveness."""
     from epicontrol._studies.jobs import Status
+    from epicontrol._studies.strategies import GIVEN
 
     output, problem = Output(as_json, form, out), o.load(source, scenario, settings, encoding)
-    output.expect(FILES["strategies"], source, problem)
+    folders = list(map(_named_folder, policy or []))
+    output.expect(FILES["strategies"], source, problem, [folder for _, folder in folders])
+    policies = _policies(control, folders)
     with o.running(workers, scheduler) as where:
-        result = ec.strategies(problem, effect, o.split(cost), tolerance=tolerance, time_limit=time_limit, **where)
+        result = ec.strategies(
+            problem,
+            effect,
+            o.split(cost),
+            policies=policies,
+            constant=constant,
+            tolerance=tolerance,
+            time_limit=time_limit,
+            **where,
+        )
     output.result(result)
     # That some controls alone cannot meet the constraints is a finding, not a failure.
-    _require_all_solved(result.table[result.table["status"] != Status.INFEASIBLE.value])
+    _require_all_solved(result.table[~result.table["status"].isin([Status.INFEASIBLE.value, GIVEN])])
+
+
+def _named_folder(text: str) -> tuple[str, Path]:
+    """A folder that is given no name goes by its own."""
+    if "=" not in text or Path(text).is_dir():
+        return Path(text).resolve().name, Path(text)
+    ((name, folder),) = o.pairs([text], "--policy").items()
+    return name, Path(folder)
+
+
+def _policies(controls: o.Texts, folders: list[tuple[str, Path]]) -> dict[str, Any]:
+    """Values of --control that name no policy make up one called "given"."""
+    values: dict[str, list[str]] = {}
+    for text in controls or []:
+        named = re.fullmatch(r"([^:=\[]*):(.*)", text)
+        values.setdefault(named[1].strip() if named else "given", []).append(named[2] if named else text)
+    policies = {name: o.given_policy(texts, None) for name, texts in values.items()}
+    for name, folder in folders:
+        if name in policies:
+            raise ProblemError(f"--policy: two policies are called '{name}'; name each, as in --policy NAME=FOLDER")
+        policies[name] = o.given_policy(None, folder)
+    return policies
 
 
 def pareto(

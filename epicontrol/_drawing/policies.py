@@ -1,7 +1,6 @@
 """The panels of a run's figure that show when its events fired, and the values of its decisions."""
 
 import math
-import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -9,9 +8,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from epicontrol._drawing.style import GREY, dressed, line_style, literal, time_label
+from epicontrol._drawing.style import GREY, dressed, line_style, time_label, wrapped
+from epicontrol._problem.equations import Equations
 from epicontrol._problem.evaluate import to_number
 from epicontrol._problem.groups import base_name
+from epicontrol._problem.labels import caption
 from epicontrol._problem.problem import Problem, equations_of
 from epicontrol._simulation.trajectory import NO_CONTROL, Trajectory
 
@@ -36,6 +37,12 @@ def policy_panels(problem: Problem, runs: Runs) -> list[Callable[[Axes], None]]:
     ]
 
 
+def lever_caption(equations: Equations, name: str) -> str:
+    """That of a control or a decision, which says which of the two it is if it has no label."""
+    kind = "decision" if name in map(base_name, equations.decisions) else "control"
+    return text if (text := caption(equations, name)) != name else f"{name} ({kind})"
+
+
 def _draw_events(problem: Problem, runs: Runs, ax: Axes) -> None:
     """A row for each event and a stroke for each firing. Lines across the other panels would hide their curves."""
     names = list(equations_of(problem).events)
@@ -54,7 +61,7 @@ def _draw_events(problem: Problem, runs: Runs, ax: Axes) -> None:
 def _draw_decisions(problem: Problem, runs: Runs, names: Sequence[str], ax: Axes) -> None:
     """Each on a line from its min to its max, since their units differ."""
     equations = equations_of(problem)
-    dressed(ax, "decisions, within their ranges", "").grid(False)
+    dressed(ax, "decisions, in their ranges", "").grid(False)
     for row, name in enumerate(names):
         decision = equations.decisions[name]
         low, high = (to_number(end, equations.values) for end in decision[:2])
@@ -69,14 +76,14 @@ def _draw_decisions(problem: Problem, runs: Runs, names: Sequence[str], ax: Axes
     ax.set_xticks([])
     ax.margins(x=0.15)
     ax.spines[["left", "bottom"]].set_visible(False)
-    _label_rows(ax, [f"{name}: {label}" if (label := equations.decisions[name].label) else name for name in names])
+    _label_rows(ax, [caption(equations, name) for name in names])
 
 
 def _draw_grouped(problem: Problem, runs: Runs, name: str, ax: Axes) -> None:
     equations = equations_of(problem)
     elements = {own: decision for own, decision in equations.decisions.items() if base_name(own) == name}
-    caption, rows = next(iter(elements.values())).label, np.arange(len(elements))
-    dressed(ax, literal(f"{name}: {caption}" if caption else f"{name} (decision)"), "").grid(False, axis="y")
+    rows = np.arange(len(elements))
+    dressed(ax, lever_caption(equations, name), "").grid(False, axis="y")
     ends = [[to_number(end, equations.values) for end in decision[:2]] for decision in elements.values()]
     lows, highs = np.transpose(ends)
     ax.hlines(rows, lows, highs, **_RANGE)
@@ -98,7 +105,7 @@ def _write(ax: Axes, text: str, x: float, y: float, below: bool, color: str) -> 
 def _label_rows(ax: Axes, labels: Sequence[str]) -> None:
     """From the top down, and only as many as fit."""
     step = math.ceil(len(labels) / _MOST_LABELS)
-    shown = [literal(textwrap.fill(label, _LABEL_WIDTH)) for label in labels[::step]]
+    shown = [wrapped(label, _LABEL_WIDTH) for label in labels[::step]]
     ax.set_yticks(np.arange(len(labels))[::step], shown, fontsize=8)
     ax.tick_params(axis="y", length=0)
     ax.set_ylim(len(labels) - 0.4, -0.6)

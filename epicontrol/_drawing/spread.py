@@ -1,26 +1,35 @@
 """Figures of chance and uncertainty."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epicontrol._drawing.runs import default_states, total
-from epicontrol._drawing.style import COLOURS, dressed, literal, one_panel, panels, shared_legend, time_label
+from epicontrol._drawing.constraints import Limited
+from epicontrol._drawing.limits import Marks, draw_limits
+from epicontrol._drawing.runs import chosen_states, total
+from epicontrol._drawing.style import COLOURS, dressed, one_panel, panels, shared_legend, time_label
 from epicontrol._model.pointwise import Array
+from epicontrol._problem.labels import caption, label_of
+from epicontrol._problem.parser import Node
 from epicontrol._problem.problem import Problem, equations_of
 
 _INVISIBLE = 1e-4  # of the tallest bar; the axis ends after the last one that is taller
 
 
 def draw_bands(
-    problem: Problem, times: Array, courses: Array, names: Sequence[str] | None, figure: Figure | None
+    problem: Problem,
+    times: Array,
+    courses: Array,
+    names: Sequence[str] | None,
+    figure: Figure | None,
+    limited: Mapping[str | Node, Limited] | None = None,
 ) -> Figure:
     """The median and the central 50% and 90% of `courses[run, time, state]`."""
-    names = [names] if isinstance(names, str) else list(names or default_states(problem))
-    table = pd.DataFrame(courses.reshape(-1, courses.shape[-1]), columns=list(equations_of(problem).states))
+    equations, names, marks = equations_of(problem), chosen_states(problem, names), Marks()
+    table = pd.DataFrame(courses.reshape(-1, courses.shape[-1]), columns=list(equations.states))
     values = [total(table, name).to_numpy().reshape(courses.shape[:2]) for name in names]
     figure, axes = panels(len(names), figure, problem.title)
     for ax, name, own in zip(axes, names, values):
@@ -30,8 +39,13 @@ def draw_bands(
             ax.fill_between(times, lower, upper, color=COLOURS[0], alpha=0.35, linewidth=0),
             ax.fill_between(times, low, high, color=COLOURS[0], alpha=0.15, linewidth=0),
         ]
-        dressed(ax, time_label(problem.time_unit), literal(name)).margins(x=0)
-    shared_legend(figure, handles, [f"median of {len(courses)}", "central 50%", "central 90%"])
+        dressed(ax, time_label(problem.time_unit), caption(equations, name, summed=True)).margins(x=0)
+        if limited and name in limited:
+            edges = {"low": pd.Series(low, times), "high": pd.Series(high, times)}
+            marks |= draw_limits(ax, limited[name]._replace(curves=edges))
+    shared_legend(
+        figure, [*handles, *marks.values()], [f"median of {len(courses)}", "central 50%", "central 90%", *marks]
+    )
     return figure
 
 
@@ -43,7 +57,9 @@ def draw_probabilities(probabilities: pd.Series, label: str, ax: Axes | None) ->
     return ax
 
 
-def draw_fit(problem: Problem, data: pd.DataFrame, curves: pd.DataFrame, figure: Figure | None) -> Figure:
+def draw_fit(
+    problem: Problem, data: pd.DataFrame, curves: pd.DataFrame, observed: Mapping[str, str], figure: Figure | None
+) -> Figure:
     """Each observed column as points, with the fitted model as a line."""
     figure, axes = panels(len(data.columns), figure, problem.title)
     for ax, name in zip(axes, data):
@@ -51,6 +67,7 @@ def draw_fit(problem: Problem, data: pd.DataFrame, curves: pd.DataFrame, figure:
             *ax.plot(data.index, data[name].to_numpy(), "o", color=COLOURS[1], markersize=4),
             *ax.plot(curves[name].dropna(), color=COLOURS[0]),
         ]
-        dressed(ax, time_label(problem.time_unit), literal(name))
+        label = label_of(equations_of(problem), source) if (source := observed.get(name, "").strip()).isidentifier() else ""
+        dressed(ax, time_label(problem.time_unit), f"{name}: {label}" if label else name)
     shared_legend(figure, handles, ["data", "fitted model"])
     return figure

@@ -17,14 +17,25 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 DASHES = ("-", (0, (5, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (2, 1)), (0, (8, 2)))
 GREY = "#666666"
 
+# The characters that fit along the side of a small panel, and along a figure of one panel.
+SIDE, _LONG_SIDE = 28, 52
+_MOST_LINES = 4  # of one label; more would leave no room for the panel
+_LEGEND_LETTERS = 14  # per inch
+_HANDLE = 7  # the room that an entry of a legend takes beside its text, in characters
+
 
 def literal(text: object) -> str:
     """A user's text, safe from being read as mathematics."""
     return str(text).replace("$", r"\$")
 
 
+def wrapped(text: str, width: int, indent: str = "") -> str:
+    """As `literal`, in lines of this width."""
+    return literal(textwrap.fill(text, width, subsequent_indent=indent, max_lines=_MOST_LINES, placeholder=" …"))
+
+
 def time_label(time_unit: str) -> str:
-    return literal(f"time ({time_unit})" if time_unit else "time")
+    return f"time ({time_unit})" if time_unit else "time"
 
 
 def line_style(place: int, label: str = "") -> dict[str, Any]:
@@ -33,18 +44,18 @@ def line_style(place: int, label: str = "") -> dict[str, Any]:
     return {"color": COLOURS[place % len(COLOURS)], "linestyle": DASHES[place % len(DASHES)], "linewidth": 1.6}
 
 
-def dressed(ax: Axes, x: str, y: str) -> Axes:
-    """Label a panel. The labels are taken as they are, so pass users' text through `literal`."""
-    ax.set_xlabel(x)
-    ax.set_ylabel(textwrap.fill(y, 38))
+def dressed(ax: Axes, x: str, y: str, width: int = SIDE) -> Axes:
+    """Label a panel. The labels may be users' text."""
+    ax.set_xlabel(wrapped(x, width))
+    ax.set_ylabel(wrapped(y, width))
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(alpha=0.25, linewidth=0.6)
     ax.ticklabel_format(useOffset=False, scilimits=(-4, 6))
     return ax
 
 
-def one_panel(ax: Axes | None, x: str, y: str) -> Axes:
-    return dressed(ax or plt.figure(figsize=(6.2, 4.3), layout="constrained").add_subplot(), literal(x), literal(y))
+def one_panel(ax: Axes | None, x: str, y: str, size: tuple[float, float] = (6.2, 4.3)) -> Axes:
+    return dressed(ax or plt.figure(figsize=size, layout="constrained").add_subplot(), x, y, _LONG_SIDE)
 
 
 def panels(count: int, figure: Figure | None, title: str = "") -> tuple[Figure, list[Axes]]:
@@ -59,7 +70,10 @@ def panels(count: int, figure: Figure | None, title: str = "") -> tuple[Figure, 
 
 def shared_legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> None:
     place: Any = "outside lower center" if figure.get_constrained_layout() else "lower center"
-    figure.legend(handles, list(map(literal, labels)), loc=place, ncols=min(len(labels), 5), frameon=False)
+    fitting = int(figure.get_figwidth() * _LEGEND_LETTERS / (max(map(len, labels)) + _HANDLE))
+    figure.legend(
+        handles, list(map(literal, labels)), loc=place, ncols=max(min(len(labels), 5, fitting), 1), frameon=False
+    )
 
 
 def figure_of(drawn: Figure | Axes) -> Figure:

@@ -1,6 +1,7 @@
 """What a Problem holds: its keys as checked data, their equations, and the edits that make its variants."""
 
 import copy
+import dataclasses
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +12,7 @@ from epicontrol._problem.attachments import inline_files
 from epicontrol._problem.data import as_data
 from epicontrol._problem.expand import check_parameters, expand
 from epicontrol._problem.groups import Key, base_name, elements, parse_key
+from epicontrol._problem.labels import read_labels, still_valid
 from epicontrol._problem.rewriting import expressions_of, interventions, parts_of
 from epicontrol._problem.schema import FORMAT, Schema, validated
 from epicontrol._text import plain
@@ -33,6 +35,16 @@ class Contents:
 
     def changed(self, keys: Mapping[str, Any]) -> "Contents":
         return Contents({**self.data, **keys}, self.origin, Path())
+
+    def replaced(self, keys: Mapping[str, Any]) -> "Contents":
+        """As `changed`, but the labels that it inherits go with their names."""
+        if "labels" in keys or not self.data.get("labels"):
+            return self.changed(keys)
+        contents = self.changed({**keys, "labels": None})
+        if kept := still_valid(self.data["labels"], new := contents.equations):
+            contents.data["labels"] = kept
+            contents.equations = dataclasses.replace(new, labels=read_labels(kept, new.groups, new.shapes))
+        return contents
 
     def check_scenarios(self) -> None:
         outline: dict[str, Any] = self.data | {"scenarios": {}}

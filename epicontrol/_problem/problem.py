@@ -200,7 +200,8 @@ class Problem:
         Parameters
         ----------
         **keys
-            Any arguments of `Problem`. None removes a key.
+            Any arguments of `Problem`. None removes a key. Unless `labels` is given, those of names that are gone are
+            dropped.
 
         Returns
         -------
@@ -212,7 +213,7 @@ class Problem:
         ProblemError
             If the result is not a valid problem.
         """
-        contents = self._contents.changed(keys)
+        contents = self._contents.replaced(keys)
         contents.check_scenarios()
         return _holding(contents)
 

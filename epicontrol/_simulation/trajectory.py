@@ -15,6 +15,7 @@ import pandas as pd
 from epicontrol import _limits as limits
 from epicontrol._errors import ModelError, ProblemError, located, unknown
 from epicontrol._folder.saving import staged
+from epicontrol._labelling import labelled
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.digest import digest
@@ -237,6 +238,8 @@ class Trajectory:
     ) -> "Figure":
         """Draw states, controls and events over time, and the decisions, beside the run with no control.
 
+        A constraint's limit is drawn where a run comes near it, if need be in a panel of its own.
+
         Parameters
         ----------
         states : sequence of str, optional
@@ -314,11 +317,11 @@ class Trajectory:
 
     def __repr__(self) -> str:
         numbers, sentences = apart_from_sentences(self._overview())
-        table = numbers.to_string(index=False, header=False, float_format="{:.8g}".format)
+        table = labelled(numbers, self.problem).to_string(index=False, header=False, float_format="{:.8g}".format)
         return "\n".join([f"{type(self).__name__}: {self.problem.title}", table, *sentences])
 
     def _repr_html_(self) -> str:
-        return str(self._overview().to_html(index=False, float_format="{:.8g}".format))
+        return str(labelled(self._overview(), self.problem).to_html(index=False, float_format="{:.8g}".format))
 
 
 # The rest of the package reads a run through these functions, which keeps them off its public attributes.

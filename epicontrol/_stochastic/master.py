@@ -11,6 +11,7 @@ from epicontrol._errors import ProblemError, SolveError, located, unknown
 from epicontrol._integration.methods import Steps, runge_kutta
 from epicontrol._model.pointwise import Array
 from epicontrol._model.schedule import midpoints
+from epicontrol._problem.labels import caption
 from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
 from epicontrol._stochastic.process import JumpProcess
 from epicontrol._tabulated import Tabulated
@@ -56,6 +57,7 @@ class Distribution(Tabulated):
     def __init__(self, problem: Problem, times: Array, configurations: Array, probabilities: Array) -> None:
         self.problem, self._configurations, self._probabilities = problem, configurations, probabilities
         self._states, self._index = list(equations_of(problem).states), pd.Index(times, name="time")
+        self._named = self._states
         self.mean = self.table = pd.DataFrame(probabilities @ configurations, index=self._index, columns=self._states)
 
     def probabilities(self, state: str) -> pd.DataFrame:
@@ -106,7 +108,8 @@ class Distribution(Tabulated):
         from epicontrol._drawing.spread import draw_probabilities
 
         state = state or [*equations_of(self.problem).infected, *self._states][0]
-        return draw_probabilities(self.probabilities(state).iloc[-1], f"{state} at t = {self._index[-1]:g}", ax)
+        last, name = self.probabilities(state).iloc[-1], caption(equations_of(self.problem), state, summed=True)
+        return draw_probabilities(last, f"{name} (at t = {self._index[-1]:g})", ax)
 
 
 def master_equation(problem: Problem, controls: Any = None, *, times: Sequence[float] | None = None) -> Distribution:

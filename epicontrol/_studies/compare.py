@@ -12,7 +12,7 @@ from epicontrol._control.settings import make_settings
 from epicontrol._control.solution import Solution
 from epicontrol._control.solve import solve_quietly
 from epicontrol._folder.names import scenario_folders
-from epicontrol._problem.problem import Problem, require_problem
+from epicontrol._problem.problem import Problem, equations_of, require_problem
 from epicontrol._simulation.trajectory import NO_CONTROL, Trajectory
 from epicontrol._studies.baseline import baseline_of
 from epicontrol._studies.jobs import Pool, required
@@ -55,6 +55,7 @@ class Comparison(Tabulated):
     def __init__(self, problem: Problem, solutions: dict[str, Solution]) -> None:
         self.problem, self.solutions = problem, solutions
         self._baselines = {name: baseline_of(solution) for name, solution in solutions.items()}
+        self._named = list(equations_of(problem).decisions)
         self.table = pd.DataFrame([self._row(name) for name in solutions])
 
     def _row(self, name: str) -> dict[str, Any]:

@@ -71,6 +71,7 @@ class Front(Tabulated):
 
     def __init__(self, problem: Problem, parts: list[list[str]], outcomes: list[Outcome[Trajectory]]) -> None:
         self.problem, self._parts = problem, parts
+        self._named = list(equations_of(problem).decisions)
         self.solutions = [outcome.value for outcome in outcomes]
         self.table = pd.DataFrame(
             [

@@ -59,6 +59,7 @@ class RobustSolution(Trajectory):
     def __init__(self, problem: Problem, policy: Policy, samples: pd.DataFrame, objective: str, check: Check) -> None:
         super().__init__(problem, policy)
         self.samples, self.objective, self.check = samples, objective, check
+        self._named = list(samples)
         self.spread = Spread(problem, samples, self)
         self.table = table = self.spread.table
         first = table.columns.get_loc("cost")

@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 
 _NUMBERINGS = ("sample", "id", "draw", "index")
 # A relative excess up to this meets a constraint: ten times the default tolerance, to which a solved policy keeps it.
-_MET = 1e-5
+MET = 1e-5
 # A title this similar to a parameter's name is a misspelling of it, as "betta" or "gama" is.
 _MISSPELT = 0.7
 _BAND_POINTS = 301  # enough for smooth bands in a figure
@@ -119,11 +119,11 @@ class Spread(Tabulated):
     _name = "spread"
 
     def __init__(self, problem: Problem, samples: pd.DataFrame, controls: Any) -> None:
-        self.problem = problem
+        self.problem, self._named = problem, list(samples)
         rows, courses = [], list[Array]()
         for (number, values), own in zip(samples.iterrows(), sampled(problem, samples)):
             with located(f"sample {number}"):
-                run = _simulated(own, controls)
+                run = run_as_given(own, controls)
             rows.append(
                 joined(
                     {"sample": number},
@@ -134,7 +134,7 @@ class Spread(Tabulated):
                 )
             )
             if not courses:
-                shares = _band_shares(run)
+                shares, self._first = _band_shares(run), run
             self._times, samples_of_run = shares * run.final_time, run_of(run).samples
             courses.append(
                 np.column_stack([np.interp(self._times, samples_of_run.t[:, 0], x) for x in samples_of_run.x.T])
@@ -143,6 +143,8 @@ class Spread(Tabulated):
 
     def plot(self, states: Sequence[str] | None = None, *, figure: "Figure | None" = None) -> "Figure":
         """Draw the median and the central 50% and 90% of each state over the samples.
+
+        A limit on a state is drawn too, if it is the same in every sample.
 
         Parameters
         ----------
@@ -161,9 +163,14 @@ class Spread(Tabulated):
         ProblemError
             If a state is unknown.
         """
+        from epicontrol._drawing.constraints import limited_quantities
         from epicontrol._drawing.spread import draw_bands
 
-        return draw_bands(self.problem, self._times, self._courses, states, figure)
+        equations = equations_of(self.problem)
+        shared = limited_quantities(
+            {"": self._first}, [*self._named, *equations.states, *equations.controls, *equations.decisions]
+        )
+        return draw_bands(self.problem, self._times, self._courses, states, figure, shared)
 
 
 def _band_shares(run: Trajectory) -> Array:
@@ -180,7 +187,7 @@ def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
     return table[[*table.columns.drop("feasible"), "feasible"]]
 
 
-def _simulated(problem: Problem, controls: Any) -> Trajectory:
+def run_as_given(problem: Problem, controls: Any) -> Trajectory:
     """A sample whose bounds or windows a solved policy breaks is a finding, not an error."""
     with located(origin_of(problem)):
         equations = equations_of(problem)
@@ -198,14 +205,14 @@ def _compliance(trajectory: Trajectory) -> dict[str, Any]:
     found = violations(run, own_sizes(run))
     excess = {f"excess: {each.name}": float(each.excess) for each in found}
     broken = {f"excess: control {each.control}": each.excess for each in bound_violations(run.model, run.policy)}
-    broken |= {f"excess: decision {name}": value for name, value in _outside_ranges(run.model.equations).items()}
+    broken |= {f"excess: decision {name}": value for name, value in outside_ranges(run.model.equations).items()}
     faults = broken_rules(run.model, run.policy)
     has_rules = any(c.levels or c.rise or c.fall or c.initial for c in run.model.equations.controls.values())
-    is_feasible = not broken and not faults and all(value <= _MET for value in excess.values())
+    is_feasible = not broken and not faults and all(value <= MET for value in excess.values())
     return excess | broken | ({"broken rules": "; ".join(faults)} if has_rules else {}) | {"feasible": is_feasible}
 
 
-def _outside_ranges(equations: Equations) -> dict[str, float]:
+def outside_ranges(equations: Equations) -> dict[str, float]:
     """The relative excess of each decision that lies outside its range."""
     found = {}
     for name, decision in equations.decisions.items():

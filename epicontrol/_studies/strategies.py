@@ -2,10 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+import re
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from epicontrol import _limits as limits
@@ -13,15 +13,18 @@ from epicontrol._arguments import name_list
 from epicontrol._control.settings import make_settings
 from epicontrol._control.solve import require_solvable
 from epicontrol._errors import ProblemError, located, unknown
-from epicontrol._model.pointwise import Array
 from epicontrol._problem.groups import base_name
+from epicontrol._problem.labels import label_of
 from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
 from epicontrol._problem.rewriting import interventions
 from epicontrol._simulation.simulate import simulate
 from epicontrol._simulation.trajectory import NO_CONTROL, Trajectory
 from epicontrol._studies.baseline import periodic_start
 from epicontrol._studies.compare import solve_job
-from epicontrol._studies.jobs import Outcome, Pool, Status
+from epicontrol._studies.jobs import Pool, Status
+from epicontrol._studies.practice import BEST_CONSTANT, faults_of, given_runs, held_constant
+from epicontrol._studies.ranking import ranked
+from epicontrol._studies.samples import run_as_given
 from epicontrol._studies.sweep import decision_columns
 from epicontrol._tabulated import Tabulated, joined
 
@@ -29,11 +32,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_CONTROLS = 10  # each doubles the number of solves, and this makes a thousand
-_TIE = 10  # times the tolerance: strategies that are closer than this differ only by the solver's error
+GIVEN = "given"  # the status of a policy that was simulated, and that the problem allows
 
 
 class Strategies(Tabulated):
-    """Every subset of the controls, ranked by cost-effectiveness.
+    """Every subset of the controls, and any given policies, ranked by cost-effectiveness.
 
     It is returned by `strategies`, and not built by users.
 
@@ -42,19 +45,22 @@ class Strategies(Tabulated):
     problem : Problem
         The problem as it was given.
     solutions : dict
-        By strategy, the `Solution` of each that was solved, and the `Trajectory` with "no control".
+        By strategy, the `Solution` of each that was solved, and the `Trajectory` of "no control" and of each given
+        policy.
     table : pandas.DataFrame
         A row per strategy, cheapest first, with these columns:
 
-        - ``strategy``: its controls and decisions, joined by " + ", or "no control".
+        - ``strategy``: its controls and decisions, joined by " + "; "no control"; "best constant"; or a policy's name.
         - ``outcome``, ``averted``: the effect under it, and how much less that is than with no control.
         - ``cost``: the sum of the cost terms, negated if the objective is maximised.
         - ``ACER``: the added cost per unit averted, against no control.
         - ``ICER``: the same, against the next cheaper strategy on the frontier.
         - ``dominance``: "dominated" if another averts as much for no more, "extendedly dominated" if a mix of two
-          does, and otherwise empty. Differences within ten times the tolerance are ties, which go to fewer controls.
+          does, and otherwise empty. Differences within ten times the tolerance are ties, which go to fewer controls
+          and to optima. A policy that breaks a constraint or a control's rules is "infeasible", and dominates nothing.
         - each decision: its value, which is its ``off`` in a strategy without it.
-        - ``status``, ``reason``: as in `sweep`, or "baseline" for no control.
+        - ``status``, ``reason``: as in `sweep`, or "baseline" for no control. A policy is "given", or else
+          "infeasible" with what it breaks.
 
     Examples
     --------
@@ -70,9 +76,12 @@ class Strategies(Tabulated):
         self, problem: Problem, table: pd.DataFrame, solutions: dict[str, Trajectory], measures: dict[str, Any]
     ) -> None:
         self.problem, self.table, self.solutions, self._measures = problem, table, solutions, measures
+        self._named = list(equations_of(problem).decisions)
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the cost-effectiveness plane, with the efficient frontier.
+
+        The points are numbered by cost, and a key beside the axes names them.
 
         Parameters
         ----------
@@ -86,7 +95,15 @@ class Strategies(Tabulated):
         """
         from epicontrol._drawing.decisions import draw_plane
 
-        return draw_plane(self.table.dropna(subset="cost"), self._measures["effect"], self._measures["cost"], ax)
+        equations, effect = equations_of(self.problem), self._measures["effect"]
+        total = re.fullmatch(r"integral\((\w+)\)", effect)
+        label = label_of(equations, total[1]) if total else ""
+        axes = (
+            f"averted: {label}, {effect}" if label else f"averted: {effect}",
+            "cost: " + " + ".join(self._measures["cost"]),
+        )
+        first = [BEST_CONSTANT, *self._measures.get("policies", [])]
+        return draw_plane(equations, self.table.dropna(subset="cost"), axes, first, ax)
 
     def _summary(self) -> dict[str, Any]:
         return {**self._measures, "table": self.table}
@@ -97,6 +114,8 @@ def strategies(
     effect: str | None = None,
     cost: Sequence[str] | str | None = None,
     *,
+    policies: Mapping[str, Any] | None = None,
+    constant: bool = False,
     tolerance: float = 1e-6,
     time_limit: float | None = None,
     workers: int | None = None,
@@ -116,6 +135,12 @@ def strategies(
         The outcome to avert, such as "integral(infection)". By default that of the problem's ``strategies``.
     cost : str or sequence of str, optional
         The terms of the objective that are spending. By default those of the problem's ``strategies``.
+    policies : mapping, optional
+        Policies to rank too, such as today's practice. Each has a name of your own, and is anything that `simulate`
+        takes as controls: ``{"today": {"u": 0.1}, "last year's plan": load_result("plan")}``.
+    constant : bool, default False
+        Whether to rank the "best constant" too: the optimum when each control keeps one value from its ``start`` to
+        its ``stop``.
     tolerance : float, default 1e-6
         The relative accuracy to which each cost and constraint is verified, from 1e-10 to 0.1.
     time_limit : float, optional
@@ -136,7 +161,8 @@ def strategies(
     ------
     ProblemError
         If `effect` or `cost` is missing or invalid, another argument is invalid, there is nothing to optimise, there
-        are too many controls, or the model breaks down with no control.
+        are too many controls, or the model breaks down with no control or under a policy. Also if a policy has the
+        name of another strategy, or gives values outside their bounds.
 
     Warns
     -----
@@ -151,6 +177,9 @@ def strategies(
          strategy  averted  cost
     0  no control      0.0   0.0
     1           v    841.0  97.0
+    >>> ranking = ec.strategies(ec.load("sir"), policies={"today": {"v": 0.01}}, constant=True)
+    >>> ranking.table["strategy"].tolist()
+    ['no control', 'today', 'v', 'best constant']
     """
     require_problem(problem)
     require_solvable(problem)
@@ -165,6 +194,8 @@ def strategies(
     if not names:
         raise ProblemError("there are no interventions to rank: the decisions only settle a periodic starting state")
     limits.require_at_most(len(names), _MOST_CONTROLS, "controls to combine")
+    held = {BEST_CONSTANT: held_constant(problem)} if constant else {}
+    given = given_runs(problem, policies, list(held))
     # A control that is left out pays for no step from its `initial`, so the baseline must not either.
     has_initial = any(control.initial for control in equations_of(problem).controls.values())
     baseline = simulate(
@@ -172,31 +203,41 @@ def strategies(
     )
     burden = baseline.evaluate(effect)
     subsets = [subset for size in range(1, len(names) + 1) for subset in itertools.combinations(names, size)]
-    jobs = ((problem.with_controls(*subset), tolerance, time_limit) for subset in subsets)
-    outcomes: dict[str, Outcome[Any]] = {NO_CONTROL: Outcome(Status.BASELINE, baseline)}
-    outcomes |= zip(map(" + ".join, subsets), list(Pool(workers, client, progress).map(solve_job, jobs, len(subsets))))
-    sign = -1 if equations_of(problem).maximize else 1  # in what is maximised, costs carry a minus sign
-    rows = []
-    for name, (status, run, reason) in outcomes.items():
-        outcome, spent = (
-            (run.evaluate(effect), sign * sum(run.terms[term] for term in terms)) if run else (math.nan,) * 2
-        )
-        rows.append(
-            {
-                "strategy": name,
-                "outcome": outcome,
-                "averted": burden - outcome,
-                "cost": spent,
-                "status": status.value,
-                "reason": reason,
-            }
-        )
-    table = ranked(pd.DataFrame(rows), resolution=tolerance)
-    table = pd.DataFrame(
-        [_with_policy(problem, row, outcomes[row["strategy"]].value) for row in table.to_dict("records")]
-    )
-    runs = {name: outcome.value for name, outcome in outcomes.items() if outcome.value}
-    return Strategies(problem, table, runs, {"effect": effect, "cost": terms, "tolerance": tolerance})
+    variants = itertools.chain((problem.with_controls(*subset) for subset in subsets), held.values())
+    jobs = ((variant, tolerance, time_limit) for variant in variants)
+    solved = list(Pool(workers, client, progress).map(solve_job, jobs, len(subsets) + len(held)))
+    entries = {NO_CONTROL: _Entry(Status.BASELINE.value, baseline, "")}
+    for name, (status, run, reason) in zip([*map(" + ".join, subsets), *held], solved):
+        entry = _Entry(status.value, run, reason)
+        entries[name] = _judged(entry, run_as_given(problem, run), tolerance) if run and name in held else entry
+    entries |= {name: _judged(_Entry(GIVEN, run, ""), run, tolerance) for name, run in given.items()}
+    rows = [{"strategy": name} | _row(entry, effect, terms, burden) for name, entry in entries.items()]
+    table = ranked(pd.DataFrame(rows), tolerance, solved=1 + len(subsets))
+    table = pd.DataFrame([_with_policy(problem, row, entries[row["strategy"]].run) for row in table.to_dict("records")])
+    runs = {name: entry.run for name, entry in entries.items() if entry.run}
+    measures = {"effect": effect, "cost": terms, "tolerance": tolerance} | ({"policies": list(given)} if given else {})
+    return Strategies(problem, table, runs, measures)
+
+
+class _Entry(NamedTuple):
+    status: str
+    run: Trajectory | None
+    reason: str
+
+
+def _judged(entry: _Entry, as_written: Trajectory, tolerance: float) -> _Entry:
+    """Marked if the problem as it was written does not allow its policy."""
+    faults = faults_of(as_written, tolerance)
+    return entry._replace(status=Status.INFEASIBLE.value, reason="; ".join(faults)) if faults else entry
+
+
+def _row(entry: _Entry, effect: str, terms: Sequence[str], burden: float) -> dict[str, Any]:
+    outcome = spent = math.nan
+    if run := entry.run:
+        sign = -1 if equations_of(run.problem).maximize else 1  # in what is maximised, costs carry a minus sign
+        outcome, spent = run.evaluate(effect), sign * sum(run.terms[term] for term in terms)
+    found = {"outcome": outcome, "averted": burden - outcome, "cost": spent}
+    return found | {"status": entry.status, "reason": entry.reason}
 
 
 def _with_policy(problem: Problem, row: dict[str, Any], run: Trajectory | None) -> dict[str, Any]:
@@ -213,33 +254,3 @@ def term_names(problem: Problem, names: Sequence[str]) -> list[str]:
                 raise unknown("term", name, known)
         found += matches
     return list(dict.fromkeys(found))
-
-
-def ranked(table: pd.DataFrame, resolution: float) -> pd.DataFrame:
-    """Add ACER, ICER and dominance to rows with `cost` and `averted`, of which the first is the baseline."""
-    extra, averted = (table["cost"] - table["cost"].iloc[0]).to_numpy(), table["averted"].to_numpy()
-    # Differences within the solver's tolerance are ties, which go to the strategy with fewer controls.
-    slack = [_TIE * resolution * np.nanmax(np.abs(values)) for values in (extra, averted)]
-    dominance = _dominance(extra, averted, *slack)
-    frontier = sorted(np.flatnonzero((dominance == "") & np.isfinite(extra)), key=averted.__getitem__)
-    icer = np.full(len(table), np.nan)
-    icer[frontier[1:]] = np.diff(extra[frontier]) / np.diff(averted[frontier])
-    acer = np.divide(extra, averted, out=np.full(len(table), np.nan), where=averted > slack[1])
-    table = table.assign(ACER=acer, ICER=icer, dominance=dominance)
-    last = [name for name in ("status", "reason") if name in table]
-    return table[[*table.columns.drop(last), *last]].sort_values("cost", kind="stable", ignore_index=True)
-
-
-def _dominance(cost: Array, effect: Array, cost_slack: float, effect_slack: float) -> Array:
-    verdict = np.full(len(cost), "", object)
-    for row in reversed(range(len(cost))):
-        rivals = (np.arange(len(cost)) != row) & (verdict == "")
-        if (rivals & (cost <= cost[row] + cost_slack) & (effect >= effect[row] - effect_slack)).any():
-            verdict[row] = "dominated"
-    hull: list[int] = []
-    for row in sorted(np.flatnonzero((verdict == "") & np.isfinite(cost)).tolist(), key=effect.__getitem__):
-        # A step that buys effect at a worse rate than the next one is beaten by a mix of its neighbours.
-        while len(hull) > 1 and np.diff(np.diff(cost[[*hull[-2:], row]]) / np.diff(effect[[*hull[-2:], row]]))[0] < 0:
-            verdict[hull.pop()] = "extendedly dominated"
-        hull.append(row)
-    return verdict

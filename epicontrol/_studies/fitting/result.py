@@ -179,7 +179,7 @@ class Fit(Tabulated):
         """
         from epicontrol._drawing.spread import draw_fit
 
-        return draw_fit(self.problem, self.data, self._drawn, figure)
+        return draw_fit(self.problem, self.data, self._drawn, self._settings.observe, figure)
 
     def _summary(self) -> dict[str, Any]:
         found = {"estimates": self.estimates, "table": self.table, "level": self.level, "deviance": self.deviance}

@@ -84,7 +84,7 @@ class Reproduction:
 
         with staged(Path(folder)) as scratch:
             self.problem.save(scratch / "problem.toml")
-            write_tables(scratch, self.tables)
+            write_tables(scratch, self.tables, self.problem)
             record.write(scratch / "reproduction.json", {"kind": "reproduction", **self._summary()})
             for name, figure in self.plot().items():
                 save_figure(figure, scratch / name)

@@ -117,8 +117,7 @@ class RecedingRun(Trajectory):
         from epicontrol._drawing.plans import draw_plans
 
         runs = {self._label: self} | (uncontrolled(self.problem, self.final_time) if baseline else {})
-        tables = {label: run.at(self._grid) for label, run in runs.items()}
-        return draw_plans(self.problem, tables, [_course(plan) for plan in self.plans], states, figure)
+        return draw_plans(self.problem, runs, [_course(plan) for plan in self.plans], states, figure)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         courses = pd.concat({plan.start: _course(plan) for plan in self.plans}, names=["plan"])
