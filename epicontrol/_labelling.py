@@ -26,7 +26,10 @@ def labelled(table: pd.DataFrame, problem: Problem, columns: Collection[str] = (
     taken = {str(title).partition(" (")[0] for title in table if " (" in str(title)}
     table = table.rename(columns={name: caption(equations, name) for name in columns if name not in taken})
     if any(labels):
-        table.insert(1, "label", labels, allow_duplicates=True)
+        # In an overview most rows have none, and a gap would part them from their values.
+        table.insert(
+            len(table.columns) if table.columns[0] == "quantity" else 1, "label", labels, allow_duplicates=True
+        )
     return table
 
 

@@ -78,10 +78,15 @@ def test_a_failed_save_leaves_the_folder_as_it_was(tmp_path, monkeypatch):
 def test_figures_have_labels_units_and_a_legend():
     own = plt.figure()
     assert solved("dengue").plot(["I1", "prevalence"], figure=own) is own
-    assert [ax.get_ylabel() for ax in own.axes][:4] == ["I1", "prevalence", "c_A: larvicide", "c_m: adulticide"]
+    assert [ax.get_ylabel() for ax in own.axes][:4] == [
+        "I1: first infection,\nserotype 1",
+        "prevalence: share of people\ninfected",
+        "c_A: larvicide",
+        "c_m: adulticide",
+    ]
     assert {ax.get_xlabel() for ax in own.axes} == {"time (day)"}
     assert [text.get_text() for text in own.legends[0].texts] == ["optimal", "no control"]
-    assert solved("age_groups").plot().axes[0].get_ylabel() == "S, all groups"
+    assert solved("age_groups").plot().axes[0].get_ylabel() == "S: susceptible, all groups"
 
 
 def test_users_text_stays_text(tmp_path):

@@ -22,6 +22,8 @@ from epicontrol._problem.rewriting import dependents
 from epicontrol._simulation.trajectory import Trajectory, run_of, times_of
 
 _MIRRORED = {"<=": ">=", ">=": "<=", "==": "=="}
+# Ways to take final() and peak() out of a text, the neatest first.
+_UNWRAPPINGS = (r"^(?:final|peak)\((.*)\)$", r"\b(?:final|peak)\((\w+)\)", r"\b(?:final|peak)(\()")
 
 
 class Limit(NamedTuple):
@@ -142,7 +144,7 @@ def _name_of(equations: Equations, node: Node) -> str:
 def _as_written(equations: Equations, constraint: Constraint) -> str:
     """The side of the constraint's text that is its quantity, or "" if that cannot be told."""
     for side in map(str.strip, re.split("<=|>=|==", constraint.text)):
-        for text in (re.sub(r"^(?:final|peak)\((.*)\)$", r"\1", side), re.sub(r"\b(?:final|peak)\(", "(", side)):
+        for text in (re.sub(pattern, r"\1", side) for pattern in _UNWRAPPINGS):
             with suppress(ProblemError):
                 if resolve_alone(equations, text, overall=False) == _instantaneous(constraint.quantity):
                     return text

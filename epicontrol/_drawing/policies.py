@@ -61,7 +61,7 @@ def _draw_events(problem: Problem, runs: Runs, ax: Axes) -> None:
 def _draw_decisions(problem: Problem, runs: Runs, names: Sequence[str], ax: Axes) -> None:
     """Each on a line from its min to its max, since their units differ."""
     equations = equations_of(problem)
-    dressed(ax, "decisions, in their ranges", "").grid(False)
+    dressed(ax, "decisions, within their ranges", "").grid(False)
     for row, name in enumerate(names):
         decision = equations.decisions[name]
         low, high = (to_number(end, equations.values) for end in decision[:2])

@@ -19,6 +19,7 @@ GREY = "#666666"
 
 # The characters that fit along the side of a small panel, and along a figure of one panel.
 SIDE, _LONG_SIDE = 28, 52
+_WIDER = 8  # how many more fit below a panel
 _MOST_LINES = 4  # of one label; more would leave no room for the panel
 _LEGEND_LETTERS = 14  # per inch
 _HANDLE = 7  # the room that an entry of a legend takes beside its text, in characters
@@ -46,7 +47,7 @@ def line_style(place: int, label: str = "") -> dict[str, Any]:
 
 def dressed(ax: Axes, x: str, y: str, width: int = SIDE) -> Axes:
     """Label a panel. The labels may be users' text."""
-    ax.set_xlabel(wrapped(x, width))
+    ax.set_xlabel(wrapped(x, width + _WIDER))
     ax.set_ylabel(wrapped(y, width))
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(alpha=0.25, linewidth=0.6)

@@ -1,4 +1,4 @@
-"""Short texts beside points, placed so that they cover neither one another nor a point."""
+"""Short texts beside points, placed so that they cover no other text, point or line."""
 
 import itertools
 from collections.abc import Sequence
@@ -15,6 +15,7 @@ _LETTER = 0.65 * _FONT  # the width of a digit
 _MARKER, _GAP = 4, 1.5  # half a marker, and the room kept around a text
 _DISTANCES = (11, 22, 34, 46, 58)  # beyond the first, a line leads to the point
 _ANGLES = np.radians([135, 315, 45, 225, 90, 180, 270, 0, 157, 337, 112, 292, 67, 247, 22, 202])
+_ALONG = 50  # places on each stretch of a line; across a whole panel they are closer than a text is high
 _OFFSETS = [length * np.array([np.cos(a), np.sin(a)]) for length, a in itertools.product(_DISTANCES, _ANGLES)]
 
 
@@ -24,7 +25,10 @@ def tag_points(ax: Axes, points: Array, texts: Sequence[str]) -> None:
     figure.draw_without_rendering()
     scale = 72 / figure.dpi
     places, (low, high) = ax.transData.transform(points) * scale, ax.bbox.get_points() * scale
-    centres, halves = places, np.full(places.shape, float(_MARKER))
+    corners = [ax.transData.transform(np.asarray(line.get_xydata())) * scale for line in ax.lines]
+    centres = np.vstack([places, *(np.linspace(own[:-1], own[1:], _ALONG).reshape(-1, 2) for own in corners)])
+    halves = np.zeros_like(centres)
+    halves[: len(places)] = _MARKER
     for point, place, text in zip(points, places, texts):
         half = np.array([len(text) * _LETTER, _FONT]) / 2 + _GAP
         is_crowded = (np.linalg.norm(places - place, axis=1) < 2 * _DISTANCES[0]).sum() > 1
