@@ -157,12 +157,12 @@ def test_a_backward_bifurcation():
     assert result.table["beta"].value_counts(sort=False).tolist() == [1, 3, 2]
     assert middle["I"].tolist() == pytest.approx([0, *sorted(np.roots([-8, 6.2, -0.3]).real)])
     assert middle["stable"].tolist() == [True, False, True]
-    assert result.plot().get_xlabel().startswith("beta")
+    assert result.plot().get_xlabel() == "beta"
 
 
 def test_phase_portrait_orbits_keep_the_sir_invariant():
     ax = ec.phase_portrait(sir(), "S", "I")
-    assert (ax.get_xlabel(), ax.get_ylabel(), len(ax.lines) > 8) == ("S: susceptible", "I: infectious", True)
+    assert (ax.get_xlabel(), ax.get_ylabel(), len(ax.lines) > 8) == ("S", "I", True)
     for line in ax.lines:
         S, I = line.get_data()
         assert np.ptp(S + I - 0.4 * np.log(S)) < 1e-4

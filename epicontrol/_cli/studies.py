@@ -1,6 +1,5 @@
 """The commands that solve many times."""
 
-import re
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,7 +10,8 @@ import epicontrol as ec
 from epicontrol import _limits as limits
 from epicontrol._cli import options as o
 from epicontrol._cli.output import Output, run_files, spinner, use_file_backend
-from epicontrol._errors import ProblemError, SolveError
+from epicontrol._cli.policies import named_folder, named_policies
+from epicontrol._errors import SolveError
 from epicontrol._folder.names import FILES, JOURNAL, PAPER_FILES, point_files, scenario_folders
 from epicontrol._results import captioned_tables
 
@@ -124,9 +124,9 @@ def strategies(
     from epicontrol._studies.strategies import GIVEN
 
     output, problem = Output(as_json, form, out), o.load(source, scenario, settings, encoding)
-    folders = list(map(_named_folder, policy or []))
+    folders = list(map(named_folder, policy or []))
     output.expect(FILES["strategies"], source, problem, [folder for _, folder in folders])
-    policies = _policies(control, folders)
+    policies = named_policies(control, folders)
     with o.running(workers, scheduler) as where:
         result = ec.strategies(
             problem,
@@ -141,28 +141,6 @@ def strategies(
     output.result(result)
     # That some controls alone cannot meet the constraints is a finding, not a failure.
     _require_all_solved(result.table[~result.table["status"].isin([Status.INFEASIBLE.value, GIVEN])])
-
-
-def _named_folder(text: str) -> tuple[str, Path]:
-    """A folder that is given no name goes by its own."""
-    if "=" not in text or Path(text).is_dir():
-        return Path(text).resolve().name, Path(text)
-    ((name, folder),) = o.pairs([text], "--policy").items()
-    return name, Path(folder)
-
-
-def _policies(controls: o.Texts, folders: list[tuple[str, Path]]) -> dict[str, Any]:
-    """Values of --control that name no policy make up one called "given"."""
-    values: dict[str, list[str]] = {}
-    for text in controls or []:
-        named = re.fullmatch(r"([^:=\[]*):(.*)", text)
-        values.setdefault(named[1].strip() if named else "given", []).append(named[2] if named else text)
-    policies = {name: o.given_policy(texts, None) for name, texts in values.items()}
-    for name, folder in folders:
-        if name in policies:
-            raise ProblemError(f"--policy: two policies are called '{name}'; name each, as in --policy NAME=FOLDER")
-        policies[name] = o.given_policy(None, folder)
-    return policies
 
 
 def pareto(
