@@ -157,7 +157,7 @@ def test_a_backward_bifurcation():
     assert result.table["beta"].value_counts(sort=False).tolist() == [1, 3, 2]
     assert middle["I"].tolist() == pytest.approx([0, *sorted(np.roots([-8, 6.2, -0.3]).real)])
     assert middle["stable"].tolist() == [True, False, True]
-    assert result.plot().get_xlabel() == "beta"
+    assert result.plot().get_xlabel() == "beta: transmission coefficient"
 
 
 def test_phase_portrait_orbits_keep_the_sir_invariant():
