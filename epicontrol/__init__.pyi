@@ -2,11 +2,11 @@ from . import formulas as formulas
 from ._analysis.bifurcation import Bifurcation as Bifurcation
 from ._analysis.bifurcation import bifurcation as bifurcation
 from ._analysis.bifurcation import phase_portrait as phase_portrait
+from ._analysis.elasticities import elasticities as elasticities
 from ._analysis.equilibria import Equilibrium as Equilibrium
 from ._analysis.equilibria import equilibria as equilibria
 from ._analysis.reproduction_number import disease_free_state as disease_free_state
 from ._analysis.reproduction_number import effective_r as effective_r
-from ._analysis.reproduction_number import elasticities as elasticities
 from ._analysis.reproduction_number import next_generation_matrix as next_generation_matrix
 from ._analysis.reproduction_number import r0 as r0
 from ._analysis.reproduction_number import threshold as threshold
@@ -43,6 +43,8 @@ from ._studies.robust import solve_robust as solve_robust
 from ._studies.samples import Spread as Spread
 from ._studies.samples import spread as spread
 from ._studies.saved import load_result as load_result
+from ._studies.sensitivity.result import Sensitivity as Sensitivity
+from ._studies.sensitivity.sensitivity import sensitivity as sensitivity
 from ._studies.strategies import Strategies as Strategies
 from ._studies.strategies import strategies as strategies
 from ._studies.sweep import sweep as sweep

@@ -7,7 +7,7 @@ from typing import Any
 
 import typer
 
-from epicontrol._cli import analysis, basics, receding, studies
+from epicontrol._cli import analysis, basics, receding, sensitivity, studies
 from epicontrol._errors import EpicontrolWarning, ProblemError, SolveError
 
 _COMMANDS: list[Callable[..., None]] = [
@@ -15,7 +15,7 @@ _COMMANDS: list[Callable[..., None]] = [
     studies.sweep, studies.compare, studies.reproduce,
     analysis.analyze, analysis.bifurcation, analysis.portrait, analysis.stochastic, analysis.fit,
     studies.strategies, studies.pareto, studies.robust, studies.spread, studies.report,
-    receding.receding,
+    receding.receding, sensitivity.sensitivity,
 ]  # fmt: skip
 
 

@@ -34,6 +34,7 @@ FILES = {
     "robust": [*_RUN, "samples.csv"],
     "receding": [*_RUN, "plans.csv", "planned.csv"],
     "fit": [*_study("fit"), "data.csv", "fitted.csv", "samples.csv"],
+    "sensitivity": [*_study("sensitivity"), "samples.csv"],
     "sweep": [PROBLEM, "sweep.json", *_tables("sweep")],
     "analysis": [PROBLEM, "analysis.json", *_tables("r0", "elasticities", "equilibria")],
     "portrait": [PROBLEM, *_figures("portrait")],
