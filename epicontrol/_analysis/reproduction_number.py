@@ -24,10 +24,6 @@ from epicontrol._text import plain
 
 # R at the start must exceed the long-run R0 by this factor to be worth a warning; R0 is seldom known better.
 _MATERIAL = 1.1
-# The relative step of the central differences, and the decimals that its error of about its square leaves.
-_STEP, _DECIMALS = 1e-4, 7
-# An elasticity that is this many times larger on one side than on the other comes from a jump.
-_JUMP = 10
 # Where a threshold is sought. Steps of a factor of two seldom pass over two crossings at once.
 _PARAMETER_FACTORS = np.geomspace(1, 1e6, 21)
 _SHARES_OF_RANGE = np.append(0, np.geomspace(1 / 64, 1, 7))
@@ -205,64 +201,6 @@ def effective_r(trajectory: Trajectory, times: Any = None) -> pd.Series:
         constants = generation.model.schedule.constants(points.constants[:, 0])
         values = generation.effective(points.t, points.x, points.u, constants)
         return pd.Series(values, index=pd.Index(times, name="time"), name="R")
-
-
-def elasticities(problem: Problem, controls: Controls = None, *, state: State = None) -> pd.Series:
-    """The percentage change of R0 per percent of each parameter, by central differences.
-
-    Derived parameters and the disease-free state follow each change; a given `state` stays as it is.
-
-    Parameters
-    ----------
-    problem : Problem
-        The model, from `load` or `Problem`.
-    controls : mapping of str to float, optional
-        Constant values of controls and decisions, by name. The others are off.
-    state : mapping of str to float, optional
-        The state at which R0 is taken, by default the `disease_free_state`. States left out are zero, and the
-        infected must be. It need not be an equilibrium, and stays fixed as parameters vary.
-
-    Returns
-    -------
-    pandas.Series
-        By parameter, to seven decimals. A parameter that is zero has elasticity zero; one at which R0 jumps has NaN.
-
-    Raises
-    ------
-    ProblemError
-        If R0 is zero, and as for `r0`.
-
-    Warns
-    -----
-    EpicontrolWarning
-        If the equations change in time, and so are held as at t = 0, or if a control probably needs ``off``.
-
-    Examples
-    --------
-    >>> import epicontrol as ec
-    >>> ec.elasticities(ec.load("sir"))[["beta", "gamma"]].round(4).to_dict()
-    {'beta': 1.0, 'gamma': -1.0}
-    """
-    require_problem(problem)
-    names = problem.parameter_values.index
-    with located(origin_of(problem)):
-        generation = NextGeneration(problem, controls, list(names))
-        values = [generation.model.equations.values[name] for name in names]  # which follow the given decisions
-        generation.field.warn_of_assumptions()
-        base = generation.r0(state)
-        if base == 0:
-            raise ProblemError("R0 is zero, so it has no elasticities")
-
-        def moved(place: int, change: float) -> float:
-            generation.field.move(change * (np.arange(len(values)) == place))
-            return generation.r0(state)
-
-        def slope(place: int, value: float) -> float:
-            sides = [(moved(place, step * value) - base) / (step * base) for step in (_STEP, -_STEP)]
-            return np.nan if abs(sides[0] - sides[1]) > _JUMP * (1 + min(map(abs, sides))) else sum(sides) / 2
-
-        slopes = [slope(place, value) if value else 0.0 for place, value in enumerate(values)]
-    return pd.Series(np.round(slopes, _DECIMALS) + 0.0, index=names, name="elasticity")
 
 
 def threshold(

@@ -22,6 +22,9 @@ def analyze(
     threshold: Annotated[
         o.Texts, Option(metavar="NAME", help="Also find this control's or parameter's value at R0 = 1.")
     ] = None,
+    of: Annotated[
+        str, Option(metavar="EXPRESSION", help="Give the elasticities of this, at the endemic equilibrium.")
+    ] = "R0",
     encoding: o.Encoding = None,
     as_json: o.Json = False,
     form: o.Format = None,
@@ -49,9 +52,11 @@ def analyze(
     tables = {}
     try:
         document["r0"] = ec.r0(problem, controls)
-        document["elasticities"] = ec.elasticities(problem, controls) if document["r0"] else {}
+        document["elasticities"] = ec.elasticities(problem, controls) if document["r0"] and of == "R0" else {}
     except ProblemError as error:
         notes.insert(0, f"R0: {str(error).removeprefix(f'{source}: ')}.")
+    if of != "R0":
+        document |= {"of": of, "elasticities": ec.elasticities(problem, controls, of=of)}
     document["thresholds"] = {name: ec.threshold(problem, name, controls) for name in o.split(threshold)}
     if document["r0"] is not None:
         rows = {"R0": document["r0"]} | {f"{name} at R0 = 1": value for name, value in document["thresholds"].items()}
@@ -68,19 +73,18 @@ def analyze(
         record.write(folder / "analysis.json", {"kind": "analysis", "controls": controls, **document})
 
     output.save(write)
-    output.show(document, tables if form else _readable(tables), notes)
+    output.show(document, tables if form else _readable(tables, of), notes)
 
 
-def _readable(tables: dict[str, Any]) -> dict[str, Any]:
+def _readable(tables: dict[str, Any], of: str) -> dict[str, Any]:
     """Only the largest elasticities, and the equilibria as columns, since states are many."""
     from epicontrol._export import cell_text
 
     shown = {"Basic reproduction number": tables["r0"]} if "r0" in tables else {}
     if "elasticities" in tables:
         is_cut = len(tables["elasticities"]) > _MOST_ELASTICITIES
-        shown["Elasticities of R0" + f" (the {_MOST_ELASTICITIES} largest)" * is_cut] = tables["elasticities"].head(
-            _MOST_ELASTICITIES
-        )
+        caption = f"Elasticities of {of}" + " at the endemic equilibrium" * (of != "R0")
+        shown[caption + f" (the {_MOST_ELASTICITIES} largest)" * is_cut] = tables["elasticities"][:_MOST_ELASTICITIES]
     equilibria = tables["equilibria"].astype(object).map(cell_text).T.rename(columns=lambda place: place + 1)
     return shown | {"Equilibria" + ": none found" * equilibria.empty: equilibria.rename_axis("equilibrium")}
 

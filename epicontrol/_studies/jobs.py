@@ -4,7 +4,7 @@ import itertools
 import multiprocessing
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import StrEnum
@@ -74,10 +74,10 @@ class Pool:
         if self.workers is not None:
             whole_number(self.workers, "workers", 1)
 
-    def map(self, function: Callable[..., T], jobs: Iterable[tuple[Any, ...]], count: int) -> Iterator[Outcome[T]]:
+    def map(self, function: Callable[..., T], jobs: Iterable[tuple[Any, ...]], count: int) -> Generator[Outcome[T]]:
         """The outcome of `function(*job)` for each job, in order. Only a few jobs are held at a time."""
         run = self._on_cluster if self.client is not None else self._on_this_machine
-        with _progress_bar(count, self.progress) as advance:
+        with progress_bar(count, self.progress, "solving") as advance:
             for outcome in run(function, iter(jobs), count):
                 advance()
                 yield outcome
@@ -121,7 +121,7 @@ class Pool:
 
 
 @contextmanager
-def _progress_bar(count: int, shown: bool) -> Iterator[Callable[[], None]]:
+def progress_bar(count: int, shown: bool, activity: str) -> Iterator[Callable[[], None]]:
     if not shown:
         yield lambda: None
         return
@@ -131,7 +131,7 @@ def _progress_bar(count: int, shown: bool) -> Iterator[Callable[[], None]]:
     console = Console(file=sys.stderr)
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
     with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task("solving", total=count)
+        task = bar.add_task(activity, total=count)
         yield lambda: bar.advance(task)
 
 

@@ -1,0 +1,1 @@
+"""Global sensitivity: how an outcome depends on parameters that vary together over their ranges."""
