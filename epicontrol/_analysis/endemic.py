@@ -54,7 +54,8 @@ def _field_with(problem: Problem, controls: Controls, names: Sequence[str], of: 
     quantity = model.without_delays(model.expression(reference(name)))
     if (tallies := used_by(quantity, model.x) & field.counters).any():
         raise ProblemError(f"of: '{model.states[tallies.argmax()]}' only tallies something, and has no equilibrium")
-    if involves(quantity, model.t).any() and not involves(model.rate, model.t).any():
+    clock = column([model.t, model.constants[0]])
+    if involves(quantity, clock).any() and not involves(model.rate, clock).any():  # or else the field warns
         raise ProblemError(f"of: {of} changes in time, and so has no value at an equilibrium")
     return field, quantity
 

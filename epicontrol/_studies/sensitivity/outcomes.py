@@ -142,7 +142,10 @@ class R0Outcome:
         # Which class is the most susceptible, and so the one that was never infected, may depend on the values.
         probe = Probe(field)
         probe.constants = field.constants
-        found, compiled = (np.sign(field.x0), *astuple(classify(probe))), (np.sign(field.model.x0), *astuple(generation.classes))
+        found, compiled = (
+            (np.sign(field.x0), *astuple(classify(probe))),
+            (np.sign(field.model.x0), *astuple(generation.classes)),
+        )
         return generation if all(map(np.array_equal, found, compiled)) else None
 
 

@@ -8,12 +8,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from epicontrol._arguments import is_sequence
 from epicontrol._errors import ModelError, ProblemError
 from epicontrol._problem.expand import resolve_alone
 from epicontrol._problem.parser import names_in
 from epicontrol._problem.rewriting import dependents, expressions_of, settings_of
 from epicontrol._studies.jobs import Outcome, Pool, attempt, progress_bar, required
-from epicontrol._studies.sensitivity.outcomes import Measure, OptimalCost, Reading, RunOutcome
+from epicontrol._studies.sensitivity.outcomes import Measure, OptimalCost, Reading
 from epicontrol._studies.sensitivity.ranges import Range
 
 # Samples in a job, which share one compiled model. It is fixed, so that no result depends on the workers.
@@ -41,7 +42,7 @@ def read_all(measure: Measure, samples: pd.DataFrame, pool: Pool, most_failures:
                 found.append(reading)
                 advance()
             if len(failed) > most_failures:
-                count = f"{len(failed)} of the first {len(found)} samples have no outcome"
+                count = f"too many samples have no outcome ({len(failed)} of {len(found)} so far)"
                 advice = "which would bias the result; narrow the ranges"
                 required(found[failed[0]], f"{count}, {advice}. At {_described(samples, failed[0])}")
     return found
@@ -73,7 +74,7 @@ def reading_caveats(samples: pd.DataFrame, readings: Sequence[Outcome[Reading]])
         yield f"{len(warned)} of {len(readings)} samples carry a warning, such as: {warned[0]}"
 
 
-def precision_of(measure: Measure, samples: pd.DataFrame, outcomes: pd.Series) -> float:
+def checked_precision(measure: Measure, samples: pd.DataFrame, outcomes: pd.Series) -> float:
     """The relative error of an outcome. One that varies by no more than its error is refused."""
     probed = outcomes[:_PROBES]
     problems = (measure.centre.with_parameters(**values) for values in samples[:_PROBES].to_dict("records"))
@@ -93,15 +94,16 @@ def idle_caveats(measure: Measure, ranges: Mapping[str, Range]) -> Iterator[str]
     trees += [node for control in equations.controls.values() for node in settings_of(control)]
     trees += [node for decision in equations.decisions.values() for node in decision[:2]]
     trees += [node for e in equations.events.values() for node in (*e.at, e.every, e.start, e.stop) if node]
-    given = (
-        measure.controls.values() if isinstance(measure, RunOutcome) and isinstance(measure.controls, Mapping) else ()
-    )
-    texts = [
-        text for own in given for text in (own if isinstance(own, list | tuple) else [own]) if isinstance(text, str)
-    ]
-    trees += [resolve_alone(equations, text, overall=False) for text in texts]
+    trees += [resolve_alone(equations, text, overall=False) for text in _control_expressions(measure)]
     used = {name for tree in trees for name in names_in(tree)}
     if idle := [
         f"'{name}'" for name, own in ranges.items() if not used & dependents(own.elements, equations.parameters)
     ]:
         yield f"the outcome does not depend on {', '.join(idle)}; any effect in the table is chance"
+
+
+def _control_expressions(measure: Measure) -> list[str]:
+    if isinstance(measure, OptimalCost) or not hasattr(measure.controls, "items"):
+        return []
+    given = (entry for _, own in measure.controls.items() for entry in (own if is_sequence(own) else [own]))
+    return [entry for entry in given if isinstance(entry, str)]

@@ -17,7 +17,7 @@ from epicontrol._studies.jobs import Pool
 from epicontrol._studies.sensitivity import prcc, sobol
 from epicontrol._studies.sensitivity.outcomes import OPTIMAL_COST, R0, Measure, OptimalCost, R0Outcome, RunOutcome
 from epicontrol._studies.sensitivity.ranges import Range, range_caveats, read_ranges, require_variation, values_at
-from epicontrol._studies.sensitivity.readings import idle_caveats, precision_of, read_all, reading_caveats
+from epicontrol._studies.sensitivity.readings import checked_precision, idle_caveats, read_all, reading_caveats
 from epicontrol._studies.sensitivity.result import Sensitivity, Settings
 from epicontrol._text import plain
 
@@ -152,9 +152,11 @@ def _estimated(
 ) -> tuple[pd.DataFrame, list[str]]:
     """The table, and the doubts about it."""
     if method == "sobol":
-        precision_of(measure, drawn, outcomes[: 2 * len(drawn) // (drawn.shape[1] + 2)])  # A and B give the variance
+        checked_precision(
+            measure, drawn, outcomes[: 2 * len(drawn) // (drawn.shape[1] + 2)]
+        )  # A and B give the variance
         table = sobol.table(list(drawn), outcomes.to_numpy(), rng)
         return table, list(sobol.caveats(table))
-    precision = precision_of(measure, drawn, outcomes)
+    precision = checked_precision(measure, drawn, outcomes)
     regression = prcc.RankRegression(list(drawn), drawn.to_numpy(), outcomes.to_numpy(), precision)
     return regression.table(), list(regression.caveats())
