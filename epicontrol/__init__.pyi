@@ -13,6 +13,7 @@ from ._analysis.reproduction_number import threshold as threshold
 from ._control.solution import Solution as Solution
 from ._control.solve import solve as solve
 from ._control.verification.check import Check as Check
+from ._diagram.diagram import diagram as diagram
 from ._errors import EpicontrolWarning as EpicontrolWarning
 from ._errors import InfeasibleError as InfeasibleError
 from ._errors import ProblemError as ProblemError

@@ -7,11 +7,11 @@ from typing import Any
 
 import typer
 
-from epicontrol._cli import analysis, basics, receding, studies
+from epicontrol._cli import analysis, basics, diagram, receding, studies
 from epicontrol._errors import EpicontrolWarning, ProblemError, SolveError
 
 _COMMANDS: list[Callable[..., None]] = [
-    basics.list_, basics.show, basics.simulate, basics.solve,
+    basics.list_, basics.show, basics.simulate, basics.solve, diagram.diagram,
     studies.sweep, studies.compare, studies.reproduce,
     analysis.analyze, analysis.bifurcation, analysis.portrait, analysis.stochastic, analysis.fit,
     studies.strategies, studies.pareto, studies.robust, studies.spread, studies.report,

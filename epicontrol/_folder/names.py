@@ -37,6 +37,7 @@ FILES = {
     "sweep": [PROBLEM, "sweep.json", *_tables("sweep")],
     "analysis": [PROBLEM, "analysis.json", *_tables("r0", "elasticities", "equilibria")],
     "portrait": [PROBLEM, *_figures("portrait")],
+    "diagram": [PROBLEM, *_figures("diagram")],
     **{kind: _study(kind) for kind in _STUDIES},
 }
 PAPER_FILES = {
