@@ -4,21 +4,21 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+from epicontrol._diagram.dependence import Dependence
 from epicontrol._diagram.formulas import broken, formula, glyph_count, symbol
-from epicontrol._diagram.graph import Dependence, Flow, flows_of, states_of, tree
+from epicontrol._diagram.graph import Flow, flows_of, states_of
+from epicontrol._diagram.notes import Notes, definitions_of, title_of
 from epicontrol._diagram.text import SYMBOL_SIZE, Block, Line, block, math, words, wrapped
 from epicontrol._problem.equations import Equations
 from epicontrol._problem.groups import base_name
 from epicontrol._problem.labels import label_of
-from epicontrol._problem.parser import names_in, parse_condition
-from epicontrol._problem.rewriting import interventions
+from epicontrol._problem.parser import names_in
 
 # In letters or glyphs to a line.
-_BOX_WORDS, _ARROW_WORDS, _ARROW_FORMULA, _KEY_WORDS, _KEY_FORMULA = 16, 16, 21, 90, 56
-_MOST_KEY_LINES = 6  # of one formula
+_BOX_WORDS, _ARROW_WORDS, _ARROW_FORMULA = 17, 18, 21
+_MOST_INFLUENCES = 12  # more would be a tangle, and the formulas tell the same
 _MOST_PARALLEL = 3  # more flows than this between two boxes share an arrow
 _MOST_STACKED = 4  # more flows than this on one arrow are listed in the key
-_MOST_LISTED = 20  # events, and settings of one event
 
 
 class Box(NamedTuple):
@@ -41,20 +41,23 @@ class Chart(NamedTuple):
 
 def chart_of(equations: Equations, data: Mapping[str, Any]) -> Chart:
     states, flows = states_of(equations), flows_of(equations, data)
-    captions = _Captions(equations)
+    notes = Notes(equations)
+    captions = _Captions(equations, notes)
     boxes = {state: captions.box(state) for state in states}
     arrows = [captions.arrow(bundle) for bundle in captions.bundles(flows)]
     arrows += _influences(flows, Dependence(equations, states))
-    events = list(captions.events(data.get("events", {})))
+    events = list(notes.events(data.get("events", {})))
     kinds = {arrow.kind for arrow in arrows} | {"infected" for box in boxes.values() if box.is_infected}
     origin = ", inferred from the equations" * any(not flow.name for flow in flows)
     meanings: dict[str, list[Line]] = {
         "infected": [(words("infected"),)],
         "flow": [(words(f"total flow per {' '.join(data.get('time_unit', '').split()) or 'unit of time'}{origin}"),)],
         "influence": [(words("drives an inflow of the state it points to"),)],
+        "controlled": [(words("depends on an intervention:"),)],
     }
     key = [(kind, lines) for kind, lines in meanings.items() if kind in kinds]
-    key += [("controlled" * ("controlled" in kinds), captions.levers()), ("", captions.notes + events)]
+    definitions = list(definitions_of(equations, data.get("definitions", {}), flows))
+    key += [("", lines) for lines in (notes.interventions(), notes.lines + definitions + events)]
     return Chart(boxes, arrows, [(kind, block(lines, is_centred=False)) for kind, lines in key if lines])
 
 
@@ -64,16 +67,13 @@ def _influences(flows: list[Flow], states: Dependence) -> list[Arrow]:
     joined = {end for pair in pairs for end in pair}
     inflows = (flow for flow in flows if not flow.source and flow.target not in joined)
     found = dict.fromkeys((state, flow.target) for flow in inflows for state in states.of(flow.flux))
-    return [Arrow(source, target, block([]), "influence") for source, target in found if source != target]
+    arrows = [Arrow(source, target, block([]), "influence") for source, target in found if source != target]
+    return arrows if len(arrows) <= _MOST_INFLUENCES else []
 
 
 class _Captions:
-    def __init__(self, equations: Equations) -> None:
-        self.equations = equations
-        self.controls = Dependence(equations, interventions(equations))
-        self.marked: set[str] = set()
-        self.notes: list[Line] = []
-        self.note_count = 0
+    def __init__(self, equations: Equations, notes: Notes) -> None:
+        self.equations, self.notes, self.controls = equations, notes, notes.controls
 
     def symbol(self, name: str) -> str:
         return symbol(name, *self.equations.shapes[name])
@@ -83,7 +83,17 @@ class _Captions:
         lines = [(math(self.symbol(state), size=SYMBOL_SIZE),), *wrapped(label_of(self.equations, state), _BOX_WORDS)]
         if 0 < len(infected) < sum(base_name(name) == state for name in self.equations.states):
             lines += wrapped(f"(infected: {'; '.join(name[len(state) + 1 : -1] for name in infected)})", _BOX_WORDS)
+        starts = (node for name, node in self.equations.states.items() if base_name(name) == state)
+        if decisions := self.controls.of(*starts):
+            self.notes.marked.update(decisions)
+            lines += self.dependence("starts with", decisions)
+        if any(base_name(name) == state for event in self.equations.events.values() for name in event.set):
+            lines.append((words("(jumps at events)"),))
         return Box(block(lines), bool(infected))
+
+    def dependence(self, head: str, controls: list[str]) -> list[Line]:
+        first, *rest = broken(r",\, ".join(map(self.symbol, controls)), _ARROW_FORMULA)
+        return [(words(head, True), math(first, True)), *((math(line, True),) for line in rest)]
 
     def bundles(self, flows: list[Flow]) -> Iterator[list[Flow]]:
         """The flows of each arrow. A box has one inflow and one loop at most, and two outflows."""
@@ -101,11 +111,11 @@ class _Captions:
 
     def arrow(self, flows: list[Flow]) -> Arrow:
         controls = self.controls.of(*(flow.flux for flow in flows))
-        self.marked.update(controls)
+        self.notes.marked.update(controls)
         if len(flows) > _MOST_STACKED:
-            mark = self.next_mark()
+            mark = self.notes.next_mark()
             for flow in flows:
-                self.note(mark, flow)
+                self.notes.add(mark, flow)
             lines: list[Line] = [(words(f"{len(flows)} flows {mark}", bool(controls)),)]
         else:
             lines = [line for place, flow in enumerate(flows) for line in self.caption(flow, is_first=not place)]
@@ -114,75 +124,14 @@ class _Captions:
     def caption(self, flow: Flow, is_first: bool) -> list[Line]:
         text, controls = formula(flow.flux), self.controls.of(flow.flux)
         is_controlled, shown = bool(controls), names_in(flow.flux)
+        plus = "" if is_first or flow.elements else "+"
         if glyph_count(text) <= _ARROW_FORMULA:
             lines = wrapped(flow.label, _ARROW_WORDS, is_controlled)
-            lines.append((math("{+}\\," * (not is_first and not flow.elements) + text, is_controlled),))
+            lines.append((math(r"{+}\," * bool(plus) + text, is_controlled),))
         else:
-            mark, shown = self.next_mark(), []
-            self.note(mark, flow)
-            lines = wrapped(f"{_title(flow) or 'flow'} {mark}", _ARROW_WORDS, is_controlled)
-        if hidden := [self.symbol(name) for name in controls if name not in shown]:
-            first, *rest = broken(r",\, ".join(hidden), _ARROW_FORMULA)
-            lines += [(words("with", True), math(first, True)), *((math(line, True),) for line in rest)]
+            mark, shown = self.notes.next_mark(), []
+            self.notes.add(mark, flow)
+            lines = wrapped(f"{plus} {title_of(flow) or 'flow'}\N{NO-BREAK SPACE}{mark}", _ARROW_WORDS, is_controlled)
+        if hidden := [name for name in controls if name not in shown]:
+            lines += self.dependence("with", hidden)
         return lines + wrapped(flow.elements, _ARROW_WORDS, is_controlled)
-
-    def next_mark(self) -> str:
-        self.note_count += 1
-        return f"[{self.note_count}]"
-
-    def note(self, mark: str, flow: Flow) -> None:
-        title = ", ".join(filter(None, (_title(flow), flow.elements)))
-        self.notes += _sentence(f"{mark} {title}:" if title else mark, formula(flow.flux))
-
-    def events(self, entries: Mapping[str, Mapping[str, Any]]) -> Iterator[Line]:
-        for name, entry in list(entries.items())[:_MOST_LISTED]:
-            changes = [(tree(state), tree(value)) for state, value in entry["set"].items()]
-            written = [self.equations.events[own] for own in self.equations.events if base_name(own) == base_name(name)]
-            parts = [part for event in written for part in (*event.set.values(), *event.at, *event[2:]) if part]
-            controls = self.controls.of(*parts)
-            self.marked.update(controls)
-            texts = [rf"{formula(state)}\leftarrow{{}} {formula(value)}" for state, value in changes[:_MOST_LISTED]]
-            effect = r",\;\; ".join(texts + [r"\ldots"] * (len(changes) > _MOST_LISTED))
-            yield from _sentence(f"Event “{name}”,", rf"{_timing(entry)}{{:}}\;\; {effect}", bool(controls))
-        if len(entries) > _MOST_LISTED:
-            yield (words(f"and {len(entries) - _MOST_LISTED} more events"),)
-
-    def levers(self) -> list[Line]:
-        """The controls and decisions, each with its label."""
-        lines: list[Line] = [(words("depends on an intervention:"),)] * bool(self.marked)
-        for name in self.controls.names[:_MOST_LISTED]:
-            is_marked = name in self.marked
-            is_decision = name in map(base_name, self.equations.decisions)
-            kind = ("decision" if is_decision else "control") + ", on no arrow" * (not is_marked)
-            label = label_of(self.equations, name)
-            first, *rest = wrapped(f"{label} ({kind})" if label else kind, _KEY_WORDS)
-            lines += [(math(self.symbol(name), is_marked), *first), *rest]
-        more = len(self.controls.names) - _MOST_LISTED
-        return lines + [(words(f"and {more} more"),)] * (more > 0)
-
-
-def _title(flow: Flow) -> str:
-    return flow.label or flow.name.replace("_", " ").strip()
-
-
-def _timing(event: Mapping[str, Any]) -> str:
-    parts = []
-    for key, word in {"at": "at", "every": "every", "when": "when", "start": "from", "stop": "until"}.items():
-        if (value := event.get(key)) is not None:
-            trees = (
-                [parse_condition(value)] if key == "when" else map(tree, value if isinstance(value, list) else [value])
-            )
-            texts = list(map(formula, trees))
-            shown = texts if len(texts) <= _MOST_STACKED else [*texts[:2], r"\ldots", texts[-1]]
-            parts.append(rf"\mathrm{{{word}}}\; " + ", ".join(shown))
-    return r"\; ".join(parts)
-
-
-def _sentence(head: str, text: str, is_controlled: bool = False) -> list[Line]:
-    """Words and then a formula, over as many lines as they need."""
-    *before, last = wrapped(head, _KEY_WORDS // 2, is_controlled)
-    lines = broken(text, _KEY_FORMULA)
-    if len(lines) > _MOST_KEY_LINES:
-        lines = [*lines[: _MOST_KEY_LINES - 1], r"\ldots"]
-    first, *rest = (math(line, is_controlled) for line in lines)
-    return [*before, (*last, first), *((span,) for span in rest)]

@@ -17,6 +17,7 @@ _JOINTS = {
     "%": r"\;\mathrm{mod}\;",
 }
 _WORD = (r"\mathrm", r"\text")
+_TIMES = (r"\, ", r"\; ", r"{\cdot} ")  # by how many of two factors are words, which would run together
 _NO_GLYPH = re.compile(r"\\(?:mathrm|text|[,;])|[{}_^ ]")
 
 
@@ -88,8 +89,8 @@ def _side_by_side(factors: list[Node], is_last: bool) -> str:
     for place, factor in enumerate(factors, start=1):
         is_followed = place < len(factors) or not is_last
         own = _bracketed(factor, _is_loose(factor) or (factor.op == "sum" and is_followed))
-        needs_dot = own[0].isdigit() or (own.startswith(_WORD) and text.rpartition(" ")[2].startswith(_WORD))
-        text += (r"{\cdot} " if needs_dot else r"\, ") * bool(text) + own
+        words = own.startswith(_WORD) + text.rpartition(" ")[2].startswith(_WORD)
+        text += _TIMES[-1 if own[0].isdigit() else words] * bool(text) + own
     return text
 
 

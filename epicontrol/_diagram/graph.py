@@ -1,22 +1,21 @@
 """The compartments and flows of a problem as it was written, so that a grouped entry appears once."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from epicontrol import _limits as limits
 from epicontrol._diagram.inference import Derivative, inferred_flows
-from epicontrol._diagram.products import summands, without_present
+from epicontrol._diagram.products import without_present
 from epicontrol._problem.equations import Equations
 from epicontrol._problem.groups import Groups, Key, base_name, element_name, parse_key
 from epicontrol._problem.labels import label_of
-from epicontrol._problem.parser import Node, names_in, parse, reference, walk
-from epicontrol._problem.rewriting import settings_of
+from epicontrol._problem.parser import Node, parse, reference
 
 # Far more than a page can show legibly.
-MOST_BOXES = 40
-MOST_FLOWS = 200
-_MOST_NAMES = 5_000  # in [derivatives], whose terms are compared with each other
+_MOST_BOXES = 40
+_MOST_FLOWS = 200
+_MOST_WRITTEN = 2_000  # flows, before those of ageing are joined
 
 
 class Flow(NamedTuple):
@@ -32,14 +31,14 @@ class Flow(NamedTuple):
 
 def states_of(equations: Equations) -> list[str]:
     states = list(dict.fromkeys(map(base_name, equations.states)))
-    limits.require_at_most(len(states), MOST_BOXES, "boxes for a diagram (a grouped state is one)")
+    limits.require_at_most(len(states), _MOST_BOXES, "boxes for a diagram (a grouped state is one)")
     return states
 
 
 def flows_of(equations: Equations, data: Mapping[str, Any]) -> list[Flow]:
-    flows = limits.listed(_declared(equations, data.get("flows", {})), MOST_FLOWS, "flows for a diagram")
-    flows += _inferred(equations, data.get("derivatives", {}))
-    limits.require_at_most(len(flows), MOST_FLOWS, "flows for a diagram")
+    flows = limits.listed(_declared(equations, data.get("flows", {})), _MOST_WRITTEN, "written flows for a diagram")
+    flows = _with_ageing_joined([*flows, *_inferred(equations, data.get("derivatives", {}))], equations)
+    limits.require_at_most(len(flows), _MOST_FLOWS, "flows for a diagram")
     return flows
 
 
@@ -64,13 +63,10 @@ def _declared(equations: Equations, entries: Mapping[str, Mapping[str, Any]]) ->
 
 
 def _inferred(equations: Equations, entries: Mapping[str, str | float]) -> Iterator[Flow]:
-    trees = list(map(tree, entries.values()))
-    limits.require_at_most(sum(len(names_in(each)) for each in trees), _MOST_NAMES, "names in [derivatives] to draw")
-    limits.require_at_most(sum(len(summands(each)) for each in trees), 2 * MOST_FLOWS, "terms in [derivatives] to draw")
     keys = [parse_key(text, equations.groups) for text in entries]
     apart = [_overridden(key, keys) for key in keys]
     scopes = [(frozenset(axis for axis in key.axes if axis[0]), own) for key, own in zip(keys, apart)]
-    derivatives = [Derivative(key.name, scope, each) for key, scope, each in zip(keys, scopes, trees)]
+    derivatives = [Derivative(key.name, scope, tree(each)) for key, scope, each in zip(keys, scopes, entries.values())]
     states = [reference(key.name, *(index or f'"{label}"' for index, label in key.axes)) for key in keys]
     infected = set(map(base_name, equations.infected))
     for *ends, flux in inferred_flows(derivatives, set(states_of(equations)), infected):
@@ -81,37 +77,41 @@ def _inferred(equations: Equations, entries: Mapping[str, str | float]) -> Itera
 
 def _overridden(key: Key, keys: Iterable[Key]) -> tuple[str, ...]:
     """The elements for which a grouped entry does not hold, since they have their own."""
-    own = (other for other in keys if other.name == key.name and other.is_element and not key.is_element)
+    own = () if key.is_element else (other for other in keys if other.name == key.name and other.is_element)
     return tuple(sorted(", ".join(other.groups) for other in own))
 
 
 def _elements(source: Node | None, target: Node | None, overridden: tuple[str, ...], groups: Groups) -> str:
-    ends = [end.value[1:] for end in (source, target) if end]
-    texts = [", ".join(index.strip('"') for index in end) for end in ends]
+    ends = {word: end.value[1:] for word, end in (("from", source), ("into", target)) if end and end.value[1:]}
+    texts = [", ".join(index.strip('"') for index in end) for end in ends.values()]
+    is_each = all(index in groups for end in ends.values() for index in end)
     if len(set(texts)) > 1:
-        moved = " → ".join(texts) if all(texts) else f"from {texts[0]}" if texts[0] else f"into {texts[1]}"
+        moved = " → ".join(texts)
+    elif len(ends) == 1 and (not is_each or (source and target)):
+        moved = f"{next(iter(ends))} {'each ' * is_each}{texts[0]}"
     else:
-        moved = "" if all(index in groups for index in ends[0]) else f"for {texts[0]}"
+        moved = "" if is_each else f"for {texts[0]}"
     return " ".join([moved] * bool(moved) + [f"except {'; '.join(overridden)}"] * bool(overridden))
 
 
-class Dependence:
-    """Which of some names an expression depends on, also through parameters, definitions and a control's settings."""
+def _with_ageing_joined(flows: list[Flow], equations: Equations) -> list[Flow]:
+    """One loop for the flows that take each element of a state to the next by the same formula."""
+    for state in dict.fromkeys(flow.source for flow in flows if flow.source and flow.source == flow.target):
+        group = equations.shapes[state][0]
+        steps = {f"{label} → {following}": label for label, following in pairwise(equations.groups[group])}
+        own = [flow for flow in flows if flow.source == flow.target == state and flow.elements in steps]
+        fluxes = {_for_group(flow.flux, steps[flow.elements], group, equations.shapes) for flow in own}
+        if len(fluxes) == 1 and sorted(flow.elements for flow in own) == sorted(steps) and len(own) > 1:
+            label = own[0].label * (len({flow.label for flow in own}) == 1)
+            joined = own[0]._replace(flux=fluxes.pop(), label=label, elements=f"each {group} to the next")
+            flows = [*(flow for flow in flows if flow not in own), joined]
+    return flows
 
-    def __init__(self, equations: Equations, names: Iterable[str]) -> None:
-        self.names = list(names)
-        self.found: dict[str, set[str]] = defaultdict(set, {name: {name} for name in self.names})
-        settings = {name: Node("max", tuple(settings_of(control))) for name, control in equations.controls.items()}
-        for name, node in (equations.parameters | settings | equations.definitions).items() if self.names else ():
-            used = {base_name(name)}.intersection(self.names).union(*map(self._behind, set(names_in(node))))
-            self.found[name] |= used
-            self.found[base_name(name)] |= used
 
-    def _behind(self, name: str) -> set[str]:
-        return self.found[name if name in self.found else base_name(name)]
-
-    def of(self, *trees: Node) -> list[str]:
-        parts = (part.value for each in trees for part in walk(each) if part.op == "name")
-        written = (element_name(name, tuple(index.strip('"') for index in indices)) for name, *indices in parts)
-        used = set[str]().union(*map(self._behind, written))
-        return [name for name in self.names if name in used]
+def _for_group(node: Node, label: str, group: str, shapes: Mapping[str, tuple[str, ...]]) -> Node:
+    """With the group in place of one of its labels."""
+    if node.op != "name":
+        return node._replace(args=tuple(_for_group(arg, label, group, shapes) for arg in node.args))
+    name, *indices = node.value
+    axes = zip(indices, shapes.get(name, ()))
+    return reference(name, *(group if (index.strip('"'), own) == (label, group) else index for index, own in axes))

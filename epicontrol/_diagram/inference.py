@@ -7,8 +7,11 @@ from collections import defaultdict
 from collections.abc import Container, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
+from epicontrol import _limits as limits
 from epicontrol._diagram.products import Factor, Polynomial, gathered, polynomial, products, summands, total, tree_of
 from epicontrol._problem.parser import Node, names_in
+
+_MOST_TERMS = 600  # they are compared in pairs
 
 
 class Derivative(NamedTuple):
@@ -36,7 +39,8 @@ class _Term(NamedTuple):
 def inferred_flows(
     derivatives: Sequence[Derivative], states: Container[str], infected: Container[str]
 ) -> list[Inferred]:
-    terms = [term for place, each in enumerate(derivatives) for term in _terms(place, each, states)]
+    every = (term for place, each in enumerate(derivatives) for term in _terms(place, each, states))
+    terms = limits.listed(every, _MOST_TERMS, "terms in [derivatives] for a diagram")
     partners: dict[int, int | None] = {}
     for loss, gain in _opposites(terms, derivatives, infected):
         if loss not in partners and gain not in partners:
@@ -62,7 +66,9 @@ def _terms(equation: int, derivative: Derivative, states: Container[str]) -> Ite
 
     for written, (sign, summand) in enumerate(summands(derivative.tree)):
         for own, factors in products(summand, opens):
-            value: Polynomial = {(derivative.scope, key): c for key, c in polynomial(tree_of(factors), sign * own).items()}
+            value: Polynomial = {
+                (derivative.scope, key): c for key, c in polynomial(tree_of(factors), sign * own).items()
+            }
             if value:
                 yield _Term(equation, written, sign * own, factors, value)
 

@@ -115,12 +115,13 @@ class _Band:
                 yield Route(arrow, points, centre)
 
     def text_lane(self, chain: list[Slot]) -> tuple[Slot, int]:
-        """The lane that carries an arrow's text, and on which side: outwards if it can, else above or to the right."""
+        """The lane that carries an arrow's text, and on which side: outwards, or with the outflows if upright."""
         lanes = [lane for lane in chain if isinstance(lane, Lane) and lane.layer % 2]
         lane = lanes[(len(lanes) - 1) // 2]
         layer = self.layers.slots[lane.layer]
-        if len(layer) == 1:
-            return lane, 1 if self.is_upright else -1
+        is_alone = sum((other[0], other[-1]) == (chain[0], chain[-1]) for other in self.layers.chains) == 1
+        if self.is_upright and is_alone:
+            return lane, 1
         return lane, -1 if layer.index(lane) < len(layer) / 2 else 1
 
     def extent(self, slot: Slot) -> tuple[float, float, float]:

@@ -42,7 +42,9 @@ def summands(node: Node, sign: int = 1) -> list[tuple[int, Node]]:
 
 def products(node: Node, opens: Callable[[Node], bool]) -> list[Product]:
     """The terms of `node`, after multiplying out the sums for which `opens` holds."""
-    if node.op == "neg" or (is_sum(node) and opens(node)):
+    if node.op == "neg":
+        return [Product(-term.sign, term.factors) for term in products(node.args[0], opens)]
+    if is_sum(node) and opens(node):
         signed = [(sign, term) for sign, part in summands(node) for term in products(part, opens)]
         return [Product(sign * term.sign, term.factors) for sign, term in signed]
     if node.op != "chain" or is_sum(node):

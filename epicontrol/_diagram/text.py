@@ -52,7 +52,7 @@ def words(text: str, is_controlled: bool = False) -> Span:
 
 def wrapped(text: str, letters: int, is_controlled: bool = False) -> list[Line]:
     """A word is broken only if it is over twice as long as a line."""
-    pieces = (piece for word in text.split() for piece in textwrap.wrap(word, 2 * letters, break_on_hyphens=False))
+    pieces = (piece for word in text.split(" ") for piece in textwrap.wrap(word, 2 * letters, break_on_hyphens=False))
     lines = textwrap.wrap(" ".join(pieces), letters, break_long_words=False, max_lines=_MOST_LINES, placeholder=" …")
     return [(words(line, is_controlled),) for line in lines]
 
