@@ -48,6 +48,7 @@ def chart_of(equations: Equations, data: Mapping[str, Any]) -> Chart:
     arrows += _influences(flows, Dependence(equations, states))
     events = list(notes.events(data.get("events", {})))
     kinds = {arrow.kind for arrow in arrows} | {"infected" for box in boxes.values() if box.is_infected}
+    kinds.update(["flow"] * bool(flows))  # its meaning holds for the controlled ones too
     origin = ", inferred from the equations" * any(not flow.name for flow in flows)
     meanings: dict[str, list[Line]] = {
         "infected": [(words("infected"),)],

@@ -16,14 +16,19 @@ _JOINTS = {
     "or": r"\;\mathrm{or}\;",
     "%": r"\;\mathrm{mod}\;",
 }
+_LONGEST_NAME = 40  # letters; half the width of a page
 _WORD = (r"\mathrm", r"\text")
 _TIMES = (r"\, ", r"\; ", r"{\cdot} ")  # by how many of two factors are words, which would run together
 _NO_GLYPH = re.compile(r"\\(?:mathrm|text|[,;])|[{}_^ ]")
 
 
 def symbol(name: str, *indices: str) -> str:
-    stem, subscripts = name_parts(name)
+    stem, subscripts = name_parts(_shortened(name))
     return subscripted(stem, [*subscripts, *map(_index, indices)])
+
+
+def _shortened(name: str) -> str:
+    return name if len(name) <= _LONGEST_NAME else f"{name[:_LONGEST_NAME]}…"
 
 
 def _index(text: str) -> str:
@@ -31,7 +36,7 @@ def _index(text: str) -> str:
         return text
     # Braces keep signs, as in 65+, from being spaced as operators.
     signs = {"-": "\u2010", " ": r"\,", "\\": r"\backslash{}", "^": r"{\wedge}", "~": r"{\sim}"}
-    glyphs = (c if c.isalnum() else signs.get(c, f"\\{c}" if c in "$%#_{}" else f"{{{c}}}") for c in text.strip('"'))
+    glyphs = (c if c.isalnum() else signs.get(c, f"\\{c}" if c in "$%#_{}" else f"{{{c}}}") for c in _shortened(text.strip('"')))
     return rf"\mathrm{{{''.join(glyphs)}}}"
 
 
