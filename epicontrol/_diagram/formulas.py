@@ -36,7 +36,10 @@ def _index(text: str) -> str:
         return text
     # Braces keep signs, as in 65+, from being spaced as operators.
     signs = {"-": "\u2010", " ": r"\,", "\\": r"\backslash{}", "^": r"{\wedge}", "~": r"{\sim}"}
-    glyphs = (c if c.isalnum() else signs.get(c, f"\\{c}" if c in "$%#_{}" else f"{{{c}}}") for c in _shortened(text.strip('"')))
+    glyphs = (
+        c if c.isalnum() else signs.get(c, f"\\{c}" if c in "$%#_{}" else f"{{{c}}}")
+        for c in _shortened(text.strip('"'))
+    )
     return rf"\mathrm{{{''.join(glyphs)}}}"
 
 
