@@ -51,5 +51,6 @@ from ._studies.strategies import strategies as strategies
 from ._studies.sweep import sweep as sweep
 from ._symbolic.pontryagin.system import OptimalitySystem as OptimalitySystem
 from ._symbolic.pontryagin.system import optimality_system as optimality_system
+from ._symbolic.r0.formula import r0_formula as r0_formula
 
 __version__: str

@@ -97,11 +97,13 @@ def as_cells(table: pd.DataFrame) -> tuple[pd.DataFrame, list[bool]]:
     return table.astype(object).map(cell_text).rename(columns=cell_text), numeric
 
 
+def markdown_text(text: str) -> str:
+    return re.sub(r"[\\`*_\[\]<>|$&~]", r"\\\g<0>", text)
+
+
 def as_markdown(table: pd.DataFrame) -> str:
     cells, numeric = as_cells(table)
-    rows = [
-        [re.sub(r"[\\`*_\[\]<>|$&~]", r"\\\g<0>", text) for text in row] for row in (cells.columns, *cells.to_numpy())
-    ]
+    rows = [list(map(markdown_text, row)) for row in (cells.columns, *cells.to_numpy())]
     rows.insert(1, ["---:" if right else ":---" for right in numeric])
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)
 

@@ -20,6 +20,7 @@ STATES = 2_000
 ENTRIES = 100_000
 OPERATIONS = 1_000_000
 DERIVED_OPERATIONS = 20_000  # with definitions written out, and each grouped entry counted once
+FORMULA_STATES, FORMULA_PARAMETERS = 100, 500  # for R0 in closed form
 JUMPS = 20_000
 LEVELS = 100
 VALUES = 2_000_000  # numbers and texts in one problem, with those from its data files

@@ -49,12 +49,12 @@ class NextGeneration:
         self.names = [name for name, is_infected in zip(self.model.states, self.model.infected) if is_infected]
 
     @cached_property
-    def _infections(self) -> NewInfections:
+    def infections(self) -> NewInfections:
         return new_infections(self._probe, self.classes)
 
     @cached_property
     def _gains(self) -> SparseMatrix:
-        return SparseMatrix(self.model, self._infections.matrix)
+        return SparseMatrix(self.model, self.infections.matrix)
 
     @cached_property
     def _slopes(self) -> SparseMatrix:
@@ -63,7 +63,7 @@ class NextGeneration:
 
     @cached_property
     def _incidence(self) -> Compiled:
-        return self.model.compile(self._infections.rates)
+        return self.model.compile(self.infections.rates)
 
     def disease_free(self) -> Array:
         try:
@@ -76,18 +76,20 @@ class NextGeneration:
 
     def matrix(self, state: State = None) -> Array:
         """The matrix at the disease-free state or at `state`, checked against the whole model."""
+        return self.checked(self.disease_free()) if state is None else self.checked(self._given(state), is_given=True)
+
+    def checked(self, x: Array, is_given: bool = False) -> Array:
         field, model = self.field, self.model
-        x = self.disease_free() if state is None else self._given(state)
         jacobian = field.linearised(x)[1][0]
         if not np.isfinite(jacobian[np.ix_(model.infected, model.infected)]).all():
             require_finite_rates(field, x)
         # A given state need not be an equilibrium, so what the never infected do at it says nothing about R0.
-        stability.require_no_feedback(model, jacobian, ~model.infected if state is None else self.classes.recovered)
+        stability.require_no_feedback(model, jacobian, self.classes.recovered if is_given else ~model.infected)
         self._require_delayed_infection_only(x)
         matrix = self.unchecked(x)
         r0 = radius(matrix)
         stability.require_agreement(model, jacobian, r0)
-        if state is None:
+        if not is_given:
             stability.require_stable_without_infection(model, jacobian, r0)
         return matrix
 

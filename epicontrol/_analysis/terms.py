@@ -61,7 +61,7 @@ class _Node(NamedTuple):
 
 def sort_terms(rates: list[ca.SX], probe: Probe, classes: Classes) -> list[Terms]:
     """For each rate, the sum of its terms of each kind."""
-    operands, expressions = _graph(rates)
+    operands, expressions = graph_of(rates)
     nodes = dict(zip(expressions, _described(list(expressions.values()), probe, classes)))
     done: dict[int, _Sorted] = {}
     for key, node in nodes.items():
@@ -69,7 +69,7 @@ def sort_terms(rates: list[ca.SX], probe: Probe, classes: Classes) -> list[Terms
     return [_relabelled(done[rate.element_hash()].terms, Factor.NONE) for rate in rates]
 
 
-def _graph(outputs: list[ca.SX]) -> tuple[dict[int, list[int]], dict[int, ca.SX]]:
+def graph_of(outputs: list[ca.SX]) -> tuple[dict[int, list[int]], dict[int, ca.SX]]:
     """Each operation's operands and expression, by its identity. Expressions come after their operands."""
     operands: dict[int, list[int]] = {}
     expressions: dict[int, ca.SX] = {}

@@ -7,11 +7,11 @@ from typing import Any
 
 import typer
 
-from epicontrol._cli import analysis, basics, diagram, receding, sensitivity, studies
+from epicontrol._cli import analysis, basics, derive, diagram, receding, sensitivity, studies
 from epicontrol._errors import EpicontrolWarning, ProblemError, SolveError
 
 _COMMANDS: list[Callable[..., None]] = [
-    basics.list_, basics.show, basics.simulate, basics.solve, diagram.diagram,
+    basics.list_, basics.show, basics.simulate, basics.solve, diagram.diagram, derive.derive,
     studies.sweep, studies.compare, studies.reproduce,
     analysis.analyze, analysis.bifurcation, analysis.portrait, analysis.stochastic, analysis.fit,
     studies.strategies, studies.pareto, studies.robust, studies.spread, studies.report,

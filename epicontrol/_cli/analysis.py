@@ -35,6 +35,7 @@ def analyze(
 
     from epicontrol._analysis.delays import NoEquilibria
     from epicontrol._analysis.equilibria import as_table
+    from epicontrol._problem.problem import equations_of
     from epicontrol._simulation import record
     from epicontrol._tabulated import write_tables
 
@@ -69,7 +70,7 @@ def analyze(
 
     def write(folder: Path) -> None:
         problem.save(folder / "problem.toml")
-        write_tables(folder, tables)
+        write_tables(folder, tables, problem, equations_of(problem).states)
         record.write(folder / "analysis.json", {"kind": "analysis", "controls": controls, **document})
 
     output.save(write)

@@ -4,7 +4,7 @@ import re
 
 from epicontrol._diagram.products import is_sum, products
 from epicontrol._problem.parser import Node, number
-from epicontrol._problem.typesetting import name_parts, subscripted
+from epicontrol._problem.typesetting import latex_of, split_name
 
 _JOINTS = {
     "<": "<",
@@ -17,14 +17,13 @@ _JOINTS = {
     "%": r"\;\mathrm{mod}\;",
 }
 _LONGEST_NAME = 40  # letters; half the width of a page
-_WORD = (r"\mathrm", r"\text")
+_WORD = (r"\mathrm", r"\mathit", r"\text")
 _TIMES = (r"\, ", r"\; ", r"{\cdot} ")  # by how many of two factors are words, which would run together
-_NO_GLYPH = re.compile(r"\\(?:mathrm|text|[,;])|[{}_^ ]")
+_NO_GLYPH = re.compile(r"\\(?:mathrm|mathit|text|[,;])|[{}_^ ]")
 
 
 def symbol(name: str, *indices: str) -> str:
-    stem, subscripts = name_parts(_shortened(name))
-    return subscripted(stem, [*subscripts, *map(_index, indices)])
+    return latex_of(split_name(_shortened(name)), [*map(_index, indices)])
 
 
 def _shortened(name: str) -> str:

@@ -38,6 +38,7 @@ FILES = {
     "sweep": [PROBLEM, "sweep.json", *_tables("sweep")],
     "analysis": [PROBLEM, "analysis.json", *_tables("r0", "elasticities", "equilibria")],
     "portrait": [PROBLEM, *_figures("portrait")],
+    "derivation": [PROBLEM, "section.tex", "document.tex"],
     "diagram": [PROBLEM, *_figures("diagram")],
     **{kind: _study(kind) for kind in _STUDIES},
 }

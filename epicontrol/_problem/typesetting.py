@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import NamedTuple
 
 _SMALL = (
@@ -52,16 +53,21 @@ def latex_name(name: str) -> str:
     return latex_of(split_name(name))
 
 
-def latex_of(name: Name, longest_italic: int = 1) -> str:
-    stem = name.stem
-    if stem in _COMMANDS and not name.is_verbatim:
-        stem = _COMMANDS[stem]
-    elif name.is_verbatim or not stem.isascii():
-        stem = f"\\text{{{latex_text(stem)}}}" if name.is_verbatim else _foreign(stem)
-    elif not (stem.isdigit() or stem.isalpha() and len(stem) <= longest_italic):
-        stem = f"\\mathrm{{{latex_text(stem)}}}"
-    subscripts = ",".join(latex_of(each, _LONGEST_SYMBOL) for each in name.subscripts)
+def latex_of(name: Name, indices: Sequence[str] = ()) -> str:
+    """`indices` are further subscripts, in LaTeX."""
+    subscripts = ",".join([*map(latex_of, name.subscripts), *indices])
+    stem = f"\\text{{{latex_text(name.stem)}}}" if name.is_verbatim else _word(name.stem)
     return f"{stem}_{{{subscripts}}}" if subscripts else stem
+
+
+def _word(text: str) -> str:
+    if text in _COMMANDS:
+        return _COMMANDS[text]
+    if not text.isascii():
+        return _foreign(text)
+    if text.isdigit() or (text.isalpha() and len(text) == 1):
+        return text
+    return f"\\{'mathit' if len(text) <= _LONGEST_SYMBOL else 'mathrm'}{{{latex_text(text)}}}"
 
 
 def _foreign(word: str) -> str:

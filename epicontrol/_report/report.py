@@ -10,16 +10,22 @@ from typing import Any
 import jinja2
 import matplotlib.pyplot as plt
 import pandas as pd
+from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from epicontrol._analysis.reproduction_number import r0
 from epicontrol._control.solution import Solution
 from epicontrol._control.verification.check import SearchCheck
+from epicontrol._diagram.diagram import diagram
 from epicontrol._errors import ProblemError
 from epicontrol._export import as_cells, cell_text, firing_table
+from epicontrol._labelling import labelled
+from epicontrol._problem.groups import base_name
+from epicontrol._problem.labels import label_of
 from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem, toml_of
 from epicontrol._problem.rewriting import periodic_starts
-from epicontrol._report.mathml import condition, formula, relation, symbol
+from epicontrol._report.finding import finding
+from epicontrol._report.formulas import Formulas
 from epicontrol._report.seal import require_replaceable, sealed
 from epicontrol._simulation import record
 from epicontrol._simulation.simulate import simulate
@@ -27,6 +33,9 @@ from epicontrol._simulation.stays import stays_of
 from epicontrol._simulation.trajectory import NO_CONTROL, Trajectory, policy_of, run_of
 from epicontrol._studies.baseline import baseline_of
 from epicontrol._studies.compare import compare, solve_job
+from epicontrol._symbolic.pontryagin.system import derived_system, passage_of
+from epicontrol._symbolic.r0.formula import formula_with_caveats, r0_passage
+from epicontrol._text import plain
 from epicontrol._writing import write_text
 
 
@@ -35,8 +44,9 @@ def report(
 ) -> None:
     """Solve a problem and write it up as one HTML page, which loads nothing from elsewhere.
 
-    The page has the policy, the costs against no control, the scenarios, the verification figures, R0, the equations
-    and the parameters. A problem with nothing to choose or without an objective is simulated instead.
+    The page opens with the finding in words. It has the policy, the costs against no control, the scenarios, the
+    verification figures, R0 and its formula, the diagram, the equations, the parameters and the optimality system.
+    A problem with nothing to choose or without an objective is simulated instead.
 
     Parameters
     ----------
@@ -76,6 +86,7 @@ def report(
     equations = equations_of(problem)
     is_solvable = (equations.controls or equations.decisions) and equations.terms
     run = solve_job(problem, tolerance, time_limit) if is_solvable else simulate(problem)
+    baseline, formulas = baseline_of(run) if isinstance(run, Solution) else None, Formulas(equations)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     page = environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8")).render(
         **_description(problem, run),
@@ -84,15 +95,19 @@ def report(
         run=run,
         solved=isinstance(run, Solution),
         warnings=[message[0].upper() + message[1:] for message in getattr(run, "warnings", [])],
-        costs=_costs(run) if equations.terms else None,
+        finding=finding(run, baseline),
+        costs=_costs(run, baseline) if equations.terms else None,
         policy_figure=_embedded(run.plot()),
-        r0=_r0_sentence(problem),
+        **_reproduction(problem),
+        **_diagram(problem),
+        **_optimality(problem),
         versions=record.versions(),
-        as_cells=as_cells,
-        formula=formula,
-        relation=relation,
-        condition=condition,
-        symbol=symbol,
+        as_cells=lambda table, names=(): as_cells(labelled(table, problem, names)),
+        formula=formulas.value,
+        relation=formulas.relation,
+        condition=formulas.condition,
+        symbol=formulas.key,
+        label=lambda key: label_of(equations, base_name(plain(key)).strip()),
     )
     require_replaceable(Path(path))  # again, as the solves may have taken long
     write_text(Path(path), sealed(page))
@@ -112,15 +127,14 @@ def _description(problem: Problem, run: Trajectory) -> dict[str, Any]:
 
 
 def _settings(kind: str, entries: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
-    rows = [{kind: name, **entry} for name, entry in entries.items()]
+    rows = [{kind: name} | {key: entry[key] for key in entry if key != "label"} for name, entry in entries.items()]
     return pd.DataFrame(rows).map(lambda cell: ", ".join(map(cell_text, cell)) if isinstance(cell, tuple) else cell)
 
 
 def _policy(run: Trajectory) -> dict[str, Any]:
     equations = equations_of(run.problem)
-    decisions = run.decisions.to_frame().assign(label=[each.label for each in equations.decisions.values()])
     return {
-        "decisions": decisions if decisions["label"].any() else decisions[["value"]],
+        "decisions": run.decisions.to_frame(),
         "firings": firing_table(run.events),
         "stays": {name: _stays(run, name) for name, control in equations.controls.items() if control.levels},
         "is_searched": isinstance(getattr(run, "check", None), SearchCheck),
@@ -145,17 +159,40 @@ def _scenarios(problem: Problem, solved: bool, tolerance: float, time_limit: flo
     return {"comparison": comparison, "comparison_figure": _embedded(comparison.plot()), "scenarios": values}
 
 
-def _costs(run: Trajectory) -> pd.DataFrame:
-    runs = {"optimal policy": run, NO_CONTROL: baseline_of(run)} if isinstance(run, Solution) else {"value": run}
+def _costs(run: Trajectory, baseline: Trajectory | None) -> pd.DataFrame:
+    runs = {"optimal policy": run, NO_CONTROL: baseline} if isinstance(run, Solution) else {"value": run}
     columns = {label: [*each.terms.values(), each.cost] for label, each in runs.items() if each}
     return pd.DataFrame({"term": [*run.terms, "total"], **columns})
 
 
-def _r0_sentence(problem: Problem) -> str:
+def _reproduction(problem: Problem) -> dict[str, Any]:
     try:
-        return f"With no control, R₀ = {r0(problem):.4g}, the spectral radius of the next-generation matrix."
+        sentence = f"With no control, R₀ = {r0(problem):.4g}."
     except ProblemError as error:
-        return f"None is given: {str(error).removeprefix(f'{origin_of(problem)}: ')}."
+        return {"r0": f"None is given: {_cause(error, problem)}.", "r0_formula": "", "r0_notes": []}
+    try:
+        formula, caveats = formula_with_caveats(problem)
+    except ProblemError as error:
+        return {"r0": sentence, "r0_formula": "", "r0_notes": [_cause(error, problem)]}
+    return {"r0": sentence, "r0_formula": Markup(r0_passage(problem, formula).html()), "r0_notes": caveats}
+
+
+def _diagram(problem: Problem) -> dict[str, str]:
+    try:
+        return {"diagram": _embedded(diagram(problem)), "no_diagram": ""}
+    except ProblemError as error:
+        return {"diagram": "", "no_diagram": _cause(error, problem)}
+
+
+def _optimality(problem: Problem) -> dict[str, str]:
+    try:
+        return {"optimality": Markup(passage_of(derived_system(problem)).html()), "no_optimality": ""}
+    except ProblemError as error:
+        return {"optimality": "", "no_optimality": _cause(error, problem)}
+
+
+def _cause(error: ProblemError, problem: Problem) -> str:
+    return str(error).removeprefix(f"{origin_of(problem)}: ")
 
 
 def _embedded(figure: Figure) -> str:

@@ -25,7 +25,8 @@ class Journal:
         if self._path is None:
             return
         # Events at one instant fire in the order written, which sorting the keys would lose.
-        identity = [data_of(problem), float(tolerance), *problem.events]
+        entries = {key: value for key, value in data_of(problem).items() if key != "labels"}
+        identity = [entries, float(tolerance), *problem.events]
         digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
         header = json.dumps({"format": record.FORMAT, "problem": digest})
         if os.path.lexists(self._path):

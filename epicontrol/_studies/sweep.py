@@ -116,7 +116,7 @@ def _cells(names: list[str | None], grid: dict[str, list[Any]]) -> Iterator[tupl
 def _save(folder: Path, problem: Problem, table: pd.DataFrame, settings: dict[str, Any]) -> None:
     with staged(folder, keep=[JOURNAL]) as scratch:
         problem.save(scratch / "problem.toml")
-        write_tables(scratch, {"sweep": table})
+        write_tables(scratch, {"sweep": table}, problem, [*settings["parameters"], *equations_of(problem).decisions])
         record.write(scratch / "sweep.json", {"kind": "sweep", **settings})
 
 

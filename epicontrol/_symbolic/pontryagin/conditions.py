@@ -75,7 +75,7 @@ class Conditions:
         for expression, loops in parts:
             yield from (each for each in dependences(expression, loops, {}) if isinstance(each.leaf, TOTALS))
 
-    def _terms_of(self, kind: type) -> list[Term]:
+    def _terms_of(self, kind: type[sp.Function]) -> list[Term]:
         return [Term(slope, leaf.args[0], loops) for leaf, slope, loops in self._totals if isinstance(leaf, kind)]
 
     def _peak_weights(self) -> dict[sp.Expr, sp.Expr]:

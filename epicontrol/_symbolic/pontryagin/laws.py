@@ -63,7 +63,7 @@ class Law(NamedTuple):
         if self.shape is Shape.QUADRATIC:
             low, high = self.settings["min"], self.settings["max"]
             rises = relation(">", self.sense * replaced(self.slope, {self.control: (low + high) / 2}), sp.S.Zero)
-            is_convex = relation(">", self.sense * self.curvature, sp.S.Zero)
+            is_convex = relation(">", sp.Mul(self.sense, self.curvature), sp.S.Zero)
             return sp.Piecewise((self.clipped(self.stationary), is_convex), (low, rises), (high, True), evaluate=False)
         return None if self.stationary is None else self.clipped(self.stationary)
 

@@ -136,7 +136,11 @@ def _law(law: Law, conditions: Conditions) -> Iterator[Block]:
     label, pointwise = label_of(conditions.statement.equations, name_of(control)), conditions.slopes[control]
     slope, best = slope_in(control), "least" if law.sense > 0 else "greatest"
     yield Sentence(
-        "In the control ", control, f" ({label})" * bool(label), " the Hamiltonian has the slope", starts_paragraph=True
+        "The slope of the Hamiltonian in the control ",
+        control,
+        f" ({label})" * bool(label),
+        " is",
+        starts_paragraph=True,
     )
     yield Display([Line(slope, "=", pointwise, indices)])
     if "hold" in law.settings:
@@ -179,11 +183,12 @@ def _without_law(law: Law, slope: sp.Expr, best: str) -> Iterator[Block]:
 
 def _closed_form(law: Law, best: str) -> Iterator[Block]:
     bounds = ", within the bounds," * bool({"min", "max"} & {*law.settings})
+    slope = "that mean" if "hold" in law.settings else "it"
     if law.shape is Shape.QUADRATIC:
         is_convex = relation(">" if law.sense > 0 else "<", law.curvature, ZERO)
-        yield Sentence("Where ", is_convex, f", setting it to zero{bounds} gives")
+        yield Sentence("Where ", is_convex, f", setting the slope to zero{bounds} gives")
     else:
-        yield Sentence(f"Setting it to zero{bounds} gives", " the implicit law" * (law.shape is Shape.IMPLICIT))
+        yield Sentence(f"Setting {slope} to zero{bounds} gives", " the implicit law" * (law.shape is Shape.IMPLICIT))
     yield Display([Line(optimal(law.control), "=", law.clipped(law.stationary), indices_of(law.control))])
     if law.shape is Shape.QUADRATIC:
         low, high = law.settings["min"], law.settings["max"]

@@ -172,6 +172,14 @@ def optimality_system(problem: Problem) -> OptimalitySystem:
     >>> system.controls["tau"]
     Min(1, Max(0, I*N0**2*(lambda_I - lambda_Q)/(2*gamma_T*(I + S)**2)))
     """
+    system = derived_system(problem)
+    for name in (name_of(law.control) for law in system._laws if law.shape in (Shape.SMOOTH, Shape.CORNERED)):  # noqa: SLF001
+        message = f"the optimal '{name}' has no law in closed form; its conditions are stated instead"
+        warnings.warn(message, EpicontrolWarning, stacklevel=2)
+    return system
+
+
+def derived_system(problem: Problem) -> OptimalitySystem:
     equations = equations_of(problem)
     with located(origin_of(problem)):
         require_derivable(equations)
@@ -182,12 +190,6 @@ def optimality_system(problem: Problem) -> OptimalitySystem:
         require_continuous(equations, signs)
         conditions = Conditions(statement)
         laws = [law_of(control, conditions, signs) for control in statement.controls]
-    for law in laws:
-        if law.shape in (Shape.SMOOTH, Shape.CORNERED):
-            message = (
-                f"the optimal '{name_of(law.control)}' has no law in closed form; its conditions are stated instead"
-            )
-            warnings.warn(message, EpicontrolWarning, stacklevel=2)
     return OptimalitySystem(problem, conditions, laws, elements)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 _SCRIPT = 0.72
 _OPERATOR = 2.1
 _WIDTHS = {r"\,": 0.3, r"\sum": 2.8, r"\int": 2.2, r"\min": 3, r"\max": 3.4, r"\ln": 1.7, r"\sqrt": 1.8, ",": 0.7}
-_FONTS = (r"\mathrm", r"\text", r"\mathbf", r"\mathcal", r"\operatorname", r"\left", r"\right", " ")
+_FONTS = (r"\mathrm", r"\mathit", r"\text", r"\mathbf", r"\mathcal", r"\operatorname", r"\left", r"\right", " ")
 _TOKEN = re.compile(r" [-+] |, |\\(?:left|right)(?:\\[a-z]+|\\?.)|\\(?:begin|end)\{cases\}|\\[a-zA-Z]+|\\.|.")
 _LEAST_FILLED = 0.45  # of a line; a tidier break is not worth a shorter one
 _PRODUCT_PENALTY = 1.5  # in levels of brackets: rather break a sum one level down than a product
@@ -25,7 +25,7 @@ def width(formula: str) -> float:
 def broken(formula: str, room: float) -> list[str]:
     """Lines that fit `room` where they can. They break at the outermost sign that leaves them well filled."""
     pieces = _pieces(_TOKEN.findall(formula)[::-1])
-    texts, depths, opened, partners = [piece.text for piece in pieces], [], [], []
+    texts, depths, opened, partners = [piece.text for piece in pieces], [], list[int](), []
     for place, text in enumerate(texts):
         if text.startswith(r"\right"):
             partners.append((opened.pop(), place))

@@ -69,7 +69,7 @@ class Passage(NamedTuple):
             return "\n" * run[0].starts_paragraph + "\n".join(lines)
 
         body = self._laid_out(words, lambda lines: _aligned(lines, printer, "align*"))
-        return "\n".join([f"\\section{{{self.title}}}", "{\\allowdisplaybreaks", *body, "\\par}\n"])
+        return "\n".join([f"\\section{{{self.title}}}", "{\\sloppy\\allowdisplaybreaks", *body, "\\par}\n"])
 
     def markdown(self) -> str:
         printer = Latex(self.style)
@@ -103,6 +103,12 @@ class Passage(NamedTuple):
             else:
                 run.append(block)
         yield from [words(run)] if run else []
+
+
+def latex_document(title: str, passage: Passage) -> str:
+    heading = f"\\begin{{center}}\\large {latex_text(title)}\\end{{center}}\n" * bool(title)
+    preamble = "\\documentclass{article}\n\\usepackage{amsmath}\n\\begin{document}\n"
+    return f"{preamble}{heading}{passage.latex()}\\end{{document}}\n"
 
 
 def _as_text(line: Line, printer: Plain) -> str:
