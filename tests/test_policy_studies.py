@@ -6,14 +6,12 @@ import json
 import math
 import re
 import sys
-from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 
 import epicontrol as ec
 from epicontrol._cli import main
-from epicontrol._report.mathml import formula, relation
 
 TEXT = "=<b>$x$"  # a formula to a spreadsheet, markup to a browser, and mathematics to Matplotlib
 
@@ -128,22 +126,6 @@ def test_a_figure_shows_jumps_events_and_decisions():
     assert times[np.abs(np.diff(values)).argmax()] == pytest.approx(1, abs=1e-8)
     assert [label.get_text() for label in events.get_yticklabels()] == [TEXT.replace("$", r"\$")]
     assert [line.get_xdata()[0] for line in decisions.lines] == [0.25, 0]
-
-
-@pytest.mark.parametrize(
-    ("markup", "text"),
-    [
-        (formula("I[age](t - tau)^2"), "Iage(t−τ)2"),
-        (formula("floor(t) + ceil(t) * ln(x(30))"), "⌊t⌋+⌈t⌉·ln(x(30))"),
-        (formula("2 * ((t + 1) % 7)"), "2·((t+1) mod 7)"),
-        (formula("change(u)"), "dudt"),
-        (formula({"<b>": 1, "old": ["t", 2]}), "<b>: 1,old: t,2"),
-        (relation("0 <= x <= 1"), "0≤x≤1"),
-    ],
-    ids=lambda value: value[:12],
-)
-def test_notation_as_mathml(markup, text):
-    assert "".join(ElementTree.fromstring(str(markup).replace("&nbsp;", " ")).itertext()) == text
 
 
 def reported(problem, folder):

@@ -1,5 +1,7 @@
 """When each control of an optimal policy is strongest, in one sentence."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from epicontrol._control.solution import Solution
@@ -9,7 +11,8 @@ from epicontrol._problem.problem import equations_of
 from epicontrol._report.words import amount, called, instant, listed, moment
 from epicontrol._simulation.trajectory import run_of, times_of
 
-_POINTS = 2001  # place a smooth peak to the three digits shown
+_POINTS = 2001  # over the run, besides the switching times
+_ZOOMS = 2  # each twenty times closer, for the digits shown
 _LEVEL = 1e-4  # of a control's greatest effort: the optimiser stops about this far short of a bound
 _UNUSED = 1e-7  # of its range
 _MOST_CLAUSES, _MOST_SPANS = 5, 3
@@ -36,7 +39,7 @@ def _clause(solution: Solution, name: str, places: list[int], edges: Array, valu
     model, equations = run_of(solution).model, equations_of(solution.problem)
     place = max(places, key=lambda own: np.diff(edges) @ efforts[:, own])
     effort, top = efforts[:, place], int(efforts[:, place].argmax())
-    subject, value = called(equations, name), amount(values[top, place], 4 if model.off[place] else 3)
+    subject, value = called(equations, name), amount(values[top, place])
     reach = model.upper[place] - model.lower[place]
     if efforts[:, places].max() <= _UNUSED * (reach if np.isfinite(reach) else 1):
         return f"{subject} is not used"
@@ -48,12 +51,22 @@ def _clause(solution: Solution, name: str, places: list[int], edges: Array, valu
     is_high = values[top, place] > model.off[place]
     bound = (model.upper if is_high else model.lower)[place]
     if not (equations.controls[model.controls[place]].hold or abs(bound - values[top, place]) <= _LEVEL * effort[top]):
-        time = 0 if top == 0 else edges[-1] if top == len(effort) - 1 else edges[top : top + 2].mean()
-        return f"{subject} {'peaks' if is_high else 'is lowest'} {moment(time, solution.problem)}, at {value}"
+        sign, element = 1 if is_high else -1, model.controls[place]
+        height, time = summit(lambda times: sign * solution.at(times)[element].to_numpy(), edges)
+        return f"{subject} {'peaks' if is_high else 'is lowest'} {moment(time, solution.problem)}, at {amount(sign * height)}"
     spans = _spans(edges, is_top)
     times = [f"from {instant(start, solution.problem)} to {amount(stop, 3)}" for start, stop in spans[:_MOST_SPANS]]
     later = ["again later"] * (len(spans) > _MOST_SPANS)
     return f"{subject} is at its {'highest' if is_high else 'lowest'}, {value}, {listed(times + later)}"
+
+
+def summit(curve: Callable[[Array], Array], times: Array) -> tuple[float, float]:
+    """The greatest value and its time, by looking ever closer around the best of `times`."""
+    for _ in range(_ZOOMS):
+        best = int(curve(times).argmax())
+        times = np.union1d(times[best], np.linspace(times[max(best - 1, 0)], times[min(best + 1, len(times) - 1)], 41))
+    values = curve(times)
+    return float(values.max()), float(times[values.argmax()])
 
 
 def _spans(edges: Array, is_inside: Array) -> list[tuple[float, float]]:

@@ -55,7 +55,7 @@ class change(sp.Function):
 TOTALS = (integral, final, at, peak)
 _LEAVES = (sp.Symbol, element, over, *TOTALS)
 # Evaluating these compares their arguments, which is slow and tells nothing about plain symbols.
-_UNEVALUATED = (sp.Max, sp.Min, sp.Piecewise, sp.core.relational.Relational)
+_UNEVALUATED = (sp.Max, sp.Min, sp.Piecewise, sp.Rel)
 
 
 def index(group: str, place: int | str) -> sp.Symbol:
@@ -105,8 +105,9 @@ def leaves(expression: sp.Basic) -> Iterator[sp.Expr]:
 def rebuilt(expression: sp.Basic, arguments: Sequence[sp.Basic]) -> sp.Basic:
     if tuple(arguments) == expression.args:
         return expression
-    options = {"evaluate": False} if isinstance(expression, _UNEVALUATED) else {}
-    return expression.func(*arguments, **options)
+    if isinstance(expression, _UNEVALUATED) and not all(argument.is_number for argument in arguments):
+        return expression.func(*arguments, evaluate=False)
+    return expression.func(*arguments)
 
 
 def mapped(expression: sp.Basic, replace: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:

@@ -22,6 +22,7 @@ class Shape(Enum):
     LINEAR = auto()
     CONVEX = auto()  # with its least value in closed form
     IMPLICIT = auto()  # convex but for terms that leave the control on both sides of its law
+    CONCAVE = auto()  # and quadratic
     QUADRATIC = auto()  # convex or concave, as the run has it
     SMOOTH = auto()
     CORNERED = auto()
@@ -58,13 +59,17 @@ class Law(NamedTuple):
 
     def _inside_window(self) -> sp.Expr | None:
         if self.shape is Shape.LINEAR:
-            branches = self.bounds_by_sign(self.slope)
-            return sp.Piecewise(*branches, (sp.nan, True), evaluate=False) if branches else None
-        if self.shape is Shape.QUADRATIC:
+            value = sp.nan
+            for bound, condition in reversed(self.bounds_by_sign(self.slope)):
+                value = cases(condition, bound, value)
+            return value if {"min", "max"} & self.settings.keys() else None
+        if self.shape in (Shape.CONCAVE, Shape.QUADRATIC):
             low, high = self.settings["min"], self.settings["max"]
             rises = relation(">", self.sense * replaced(self.slope, {self.control: (low + high) / 2}), sp.S.Zero)
+            if self.shape is Shape.CONCAVE:
+                return cases(rises, low, high)
             is_convex = relation(">", sp.Mul(self.sense, self.curvature), sp.S.Zero)
-            return sp.Piecewise((self.clipped(self.stationary), is_convex), (low, rises), (high, True), evaluate=False)
+            return cases(is_convex, self.clipped(self.stationary), cases(rises, low, high))
         return None if self.stationary is None else self.clipped(self.stationary)
 
 
@@ -112,6 +117,8 @@ class _Solver:
                 return law._replace(shape=Shape.CONVEX, stationary=self._quotient(-rest, factor))
             # Choosing between two bounds compares distant controls, which a hold or a constraint may not allow.
             if {"min", "max"} <= self.settings.keys() and not ("hold" in self.settings or self.is_constrained):
+                if self.signs.is_positive(-self.sense * factor):
+                    return law._replace(shape=Shape.CONCAVE)
                 return law._replace(shape=Shape.QUADRATIC, stationary=self._quotient(-rest, factor), curvature=factor)
         convex = [factor != 0 and self.signs.is_positive(self.sense * factor) for factor, _ in parts]
         if not any(convex):

@@ -65,7 +65,7 @@ def require_continuous(equations: Equations, signs: Signs) -> None:
 
 def _is_continuous(cases: sp.Piecewise, signs: Signs) -> bool:
     (value, condition), (otherwise, _) = cases.args
-    gaps = [each.lhs - each.rhs for each in condition.atoms(sp.core.relational.Relational)]
+    gaps = [each.lhs - each.rhs for each in condition.atoms(sp.Rel)]
     return all(
         signs.is_positive(gap) or signs.is_positive(-gap) or _vanishes_with(value - otherwise, gap) for gap in gaps
     )

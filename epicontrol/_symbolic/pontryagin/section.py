@@ -151,6 +151,8 @@ def _law(law: Law, conditions: Conditions) -> Iterator[Block]:
         slope = mean(slope)
     if law.shape is Shape.LINEAR:
         yield from _bang_bang(law, slope)
+    elif law.shape is Shape.CONCAVE:
+        yield _better_bound(law, "No value between its bounds is optimal, so", best)
     elif law.stationary is None:
         yield from _without_law(law, slope, best)
     else:
@@ -191,8 +193,12 @@ def _closed_form(law: Law, best: str) -> Iterator[Block]:
         yield Sentence(f"Setting {slope} to zero{bounds} gives", " the implicit law" * (law.shape is Shape.IMPLICIT))
     yield Display([Line(optimal(law.control), "=", law.clipped(law.stationary), indices_of(law.control))])
     if law.shape is Shape.QUADRATIC:
-        low, high = law.settings["min"], law.settings["max"]
-        yield Sentence("Elsewhere it is whichever of ", low, " and ", high, f" makes the Hamiltonian {best}.")
+        yield _better_bound(law, "Elsewhere", best)
+
+
+def _better_bound(law: Law, start: str, best: str) -> Sentence:
+    low, high = law.settings["min"], law.settings["max"]
+    return Sentence(f"{start} it is whichever of ", low, " and ", high, f" makes the Hamiltonian {best}.")
 
 
 def _window(law: Law) -> Iterator[Block]:

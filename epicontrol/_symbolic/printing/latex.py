@@ -7,6 +7,7 @@ from sympy.printing.latex import LatexPrinter
 
 from epicontrol._problem.typesetting import Name, latex_of
 from epicontrol._symbolic.indexed import T, text_of
+from epicontrol._symbolic.printing.line_breaks import width
 from epicontrol._symbolic.printing.style import (
     COST,
     HAMILTONIAN,
@@ -18,6 +19,7 @@ from epicontrol._symbolic.printing.style import (
     needs_brackets,
 )
 
+_WIDEST = 44  # in letters; no line breaks inside a fraction or a root, so wider ones are written as powers
 _RESERVED = {HAMILTONIAN: r"\mathcal{H}", COST: r"\mathcal{J}", R0: r"\mathcal{R}_0"}
 
 
@@ -47,14 +49,23 @@ class Latex(LatexPrinter):
         is_negative, above, below, after = self.style.product(expr)
         if not below:
             return "-" * is_negative + self._factors(above + after, False)
-        fraction = rf"\frac{{{self._factors(above, True)}}}{{{self._factors(below, True)}}}"
-        return "-" * is_negative + fraction + (r"\," + self._factors(after, False) if after else "")
+        top, bottom = self._factors(above, True), self._factors(below, True)
+        if width(bottom) > _WIDEST:
+            return "-" * is_negative + r"\,".join(
+                filter(None, [self._factors(above + after, False), rf"\left[{bottom}\right]^{{-1}}"])
+            )
+        if width(top) > _WIDEST:
+            top, after = "1", above + after
+        return (
+            "-" * is_negative + rf"\frac{{{top}}}{{{bottom}}}" + (r"\," + self._factors(after, False) if after else "")
+        )
 
     def _print_Pow(self, expr: sp.Expr) -> str:
         if expr.exp.could_extract_minus_sign():
             return self._print_Mul(expr)
         if expr.exp == sp.S.Half:
-            return rf"\sqrt{{{self._print(expr.base)}}}"
+            base = self._print(expr.base)
+            return rf"\sqrt{{{base}}}" if width(base) <= _WIDEST else rf"\left[{base}\right]^{{1/2}}"
         return f"{self._bracketed(expr.base, not is_simple(expr.base))}^{{{self._print(expr.exp)}}}"
 
     def _print_Rational(self, expr: sp.Expr) -> str:

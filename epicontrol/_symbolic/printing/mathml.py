@@ -7,7 +7,7 @@ import sympy as sp
 from sympy.printing.mathml import MathMLPresentationPrinter
 
 from epicontrol._problem.typesetting import Name, greek_letter
-from epicontrol._symbolic.indexed import T, text_of
+from epicontrol._symbolic.indexed import T, element, text_of
 from epicontrol._symbolic.printing.style import (
     COST,
     HAMILTONIAN,
@@ -68,6 +68,8 @@ class MathML(MathMLPresentationPrinter):
     def _print_Pow(self, expr: sp.Expr) -> Any:
         if expr.exp == sp.S.Half or expr.exp.could_extract_minus_sign():
             return super()._print_Pow(expr) if expr.exp == sp.S.Half else self._print_Mul(expr)
+        if isinstance(expr.base, sp.Symbol | element):
+            return self._row(_name(self.style.name(expr.base), self.markup(expr.exp)))
         return self._row(f"<msup>{self._bracketed(expr.base, not is_simple(expr.base))}{self.markup(expr.exp)}</msup>")
 
     def _print_Rational(self, expr: sp.Expr) -> Any:
@@ -131,7 +133,7 @@ class MathML(MathMLPresentationPrinter):
         return self._row(f"<mfrac>{above}{below}</mfrac>")
 
     def _print_optimal(self, expr: sp.Expr) -> Any:
-        return self._row(f"<msup>{self.markup(expr.args[0])}<mo>∗</mo></msup>")
+        return self._row(_name(self.style.name(expr.args[0]), "<mo>∗</mo>"))
 
     def _print_Mod(self, expr: sp.Expr) -> Any:
         return self._row("<mo>mod</mo>".join(self._bracketed(each, not is_simple(each)) for each in expr.args))
@@ -151,8 +153,11 @@ def displayed(*formulas: str) -> str:
     return "".join(f'<math displaystyle="true">{formula}</math>' for formula in formulas)
 
 
-def _name(name: Name) -> str:
+def _name(name: Name, superscript: str = "") -> str:
     tag = "mtext" if name.is_verbatim else "mn" if name.stem.isdigit() else "mi"
     stem = f"<{tag}>{escape(name.stem if name.is_verbatim else greek_letter(name.stem))}</{tag}>"
     subscripts = "<mo>,</mo>".join(map(_name, name.subscripts))
-    return f"<msub>{stem}<mrow>{subscripts}</mrow></msub>" if subscripts else stem
+    if not subscripts:
+        return f"<msup>{stem}{superscript}</msup>" if superscript else stem
+    tag = "msubsup" if superscript else "msub"
+    return f"<{tag}>{stem}<mrow>{subscripts}</mrow>{superscript}</{tag}>"

@@ -12,7 +12,6 @@ from epicontrol._problem.typesetting import Name, latex_name, split_name
 from epicontrol._symbolic.indexed import T, element, indices_of, is_label, name_of, over, text_of
 
 _LETTERS = "ijklmnabcdefgh"
-_LONGEST_NUMERATOR = 22  # names and numbers; a longer one follows its fraction, where a line can break
 
 # No name in a problem starts with a digit or a sign, so these cannot clash with one.
 HAMILTONIAN, COST, R0 = sp.symbols("$H $J $R")
@@ -86,8 +85,7 @@ class Style:
         above, below = (
             [own] * (own != 1) + sorted(side, key=self._factor_order) for own, side in ((top, above), (bottom, below))
         )
-        is_long = below and sum(len(list(sp.preorder_traversal(each))) for each in above) > 2 * _LONGEST_NUMERATOR
-        after = [each for each in above if is_long and not each.is_Atom or isinstance(each, over | sp.Piecewise)]
+        after = [each for each in above if isinstance(each, over | sp.Piecewise)]
         return Product(bool(number < 0), [each for each in above if each not in after], below, after)
 
     def _factor_order(self, factor: sp.Expr) -> tuple[Any, ...]:

@@ -11,6 +11,7 @@ from epicontrol import _limits as limits
 from epicontrol._analysis.reproduction_number import r0
 from epicontrol._analysis.sparse import reached
 from epicontrol._errors import EpicontrolWarning, ProblemError, located
+from epicontrol._model.pointwise import involves
 from epicontrol._problem.problem import Problem, equations_of, origin_of
 from epicontrol._symbolic.printing.passage import Display, Line, Passage, Sentence
 from epicontrol._symbolic.printing.style import R0, Style
@@ -73,9 +74,9 @@ def formula_with_caveats(problem: Problem) -> tuple[sp.Expr, list[str]]:
         own = settings.outcome(settings.moved([], 0))
         try:
             formula, held = _with_fewest_held(settings, own)
+            return formula, _caveats(formula, held, settings, own)
         except NoClosedForm as cause:
             raise ProblemError(f"no closed form of R0 was found: {cause}") from None
-        return formula, _caveats(formula, held, settings, own)
 
 
 def _require_small(problem: Problem) -> None:
@@ -178,6 +179,23 @@ def _caveats(formula: sp.Expr, held: set[Knob], settings: Settings, own: Outcome
         )
     free = [knob for knob in settings.knobs if knob not in held]
     outcomes = (settings.outcome_like(settings.moved(free, reach), own) for reach in _FAR)
-    if any(outcome and not _holds(formula, outcome) for outcome in outcomes):
+    if _has_cases(settings, own):
+        messages.append(
+            "R0 depends on which case of a min, max, abs or condition holds; the formula is for the present one"
+        )
+    elif any(outcome and not _holds(formula, outcome) for outcome in outcomes):
         messages.append("the formula for R0 holds near the problem's values, but not at some that are far from them")
     return messages
+
+
+def _has_cases(settings: Settings, own: Outcome) -> bool:
+    """Whether other parameters could take the disease-free state across a threshold, as in min(S, cap)."""
+    surfaces = settings.model.switching_surfaces
+    surfaces = surfaces[np.flatnonzero(involves(surfaces, settings.model.x)).tolist(), 0]
+    if not surfaces.numel():
+        return False
+    settings.take(settings.moved([], 0))
+    gaps = Converter(settings, own, set())(surfaces)
+    return any(
+        len({term.could_extract_minus_sign() for term in sp.Add.make_args(gap)}) > 1 for gap in gaps if gap.free_symbols
+    )
