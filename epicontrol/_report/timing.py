@@ -53,7 +53,8 @@ def _clause(solution: Solution, name: str, places: list[int], edges: Array, valu
     if not (equations.controls[model.controls[place]].hold or abs(bound - values[top, place]) <= _LEVEL * effort[top]):
         sign, element = 1 if is_high else -1, model.controls[place]
         height, time = summit(lambda times: sign * solution.at(times)[element].to_numpy(), edges)
-        return f"{subject} {'peaks' if is_high else 'is lowest'} {moment(time, solution.problem)}, at {amount(sign * height)}"
+        verb = "peaks" if is_high else "is lowest"
+        return f"{subject} {verb} {moment(time, solution.problem)}, at {amount(sign * height)}"
     spans = _spans(edges, is_top)
     times = [f"from {instant(start, solution.problem)} to {amount(stop, 3)}" for start, stop in spans[:_MOST_SPANS]]
     later = ["again later"] * (len(spans) > _MOST_SPANS)

@@ -50,7 +50,8 @@ def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
 def cases(condition: sp.Basic, value: sp.Expr, otherwise: sp.Expr) -> sp.Expr:
     # SymPy trips over a condition such as 2 > 1 that is left unevaluated.
     condition = condition.xreplace({each: each.doit() for each in condition.atoms(sp.Rel) if not each.free_symbols})
-    return sp.Piecewise((value, condition), (otherwise, True), evaluate=condition in (sp.true, sp.false))
+    others = otherwise.args if isinstance(otherwise, sp.Piecewise) else [(otherwise, True)]
+    return sp.Piecewise((value, condition), *others, evaluate=condition in (sp.true, sp.false))
 
 
 def relation(op: str, left: sp.Expr, right: sp.Expr) -> sp.Basic:

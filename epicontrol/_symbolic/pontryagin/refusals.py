@@ -51,24 +51,19 @@ def _features(equations: Equations) -> Iterator[tuple[str, str]]:
 def require_continuous(equations: Equations, signs: Signs) -> None:
     """Where a rate or a cost jumps at a threshold in the states, so do the costates."""
     varying, translator = dependents(equations.states, equations.definitions), Translator(equations)
-    seen = set()
     for part in parts_of(expressions_of(equations), "if"):
-        names = [name for name in names_in(part.args[0]) if name in varying]
-        if names and (cases := translator.expression(part, {}, 0)) not in seen:
-            seen.add(cases)
-            if not _is_continuous(cases, signs):
+        if names := [name for name in names_in(part.args[0]) if name in varying]:
+            condition, value, otherwise = (translator.expression(each, {}, 0) for each in part.args)
+            if not _is_continuous(condition, value - otherwise, signs):
                 raise ProblemError(
                     f"an optimality system cannot be derived with a condition on '{names[0]}' whose cases may not "
                     "meet; write it with min, max or tanh"
                 )
 
 
-def _is_continuous(cases: sp.Piecewise, signs: Signs) -> bool:
-    (value, condition), (otherwise, _) = cases.args
+def _is_continuous(condition: sp.Basic, difference: sp.Expr, signs: Signs) -> bool:
     gaps = [each.lhs - each.rhs for each in condition.atoms(sp.Rel)]
-    return all(
-        signs.is_positive(gap) or signs.is_positive(-gap) or _vanishes_with(value - otherwise, gap) for gap in gaps
-    )
+    return all(signs.is_positive(gap) or signs.is_positive(-gap) or _vanishes_with(difference, gap) for gap in gaps)
 
 
 def _vanishes_with(difference: sp.Expr, gap: sp.Expr) -> bool:

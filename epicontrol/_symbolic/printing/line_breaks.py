@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 # Widths are in letters. A line of an article at 10 pt holds about 60.
 _SCRIPT = 0.72
-_OPERATOR = 2.1
+_OPERATOR, _BRACE = 2.1, 3.5
 _WIDTHS = {r"\,": 0.3, r"\sum": 2.8, r"\int": 2.2, r"\min": 3, r"\max": 3.4, r"\ln": 1.7, r"\sqrt": 1.8, ",": 0.7}
 _FONTS = (r"\mathrm", r"\mathit", r"\text", r"\mathbf", r"\mathcal", r"\operatorname", r"\left", r"\right", " ")
 _TOKEN = re.compile(r" [-+] |, |\\(?:left|right)(?:\\[a-z]+|\\?.)|\\(?:begin|end)\{cases\}|\\[a-zA-Z]+|\\.|.")
@@ -72,12 +72,13 @@ def _pieces(tokens: list[str], until: str = "") -> list[_Piece]:
 
 
 def _piece(token: str, tokens: list[str]) -> _Piece:
-    if token in ("{", r"\begin{cases}"):
-        closing = "}" if token == "{" else r"\end{cases}"
-        inner = _pieces(tokens, closing)
-        rows = "".join(piece.text for piece in inner)
-        size = sum(piece.width for piece in inner) / (1 + rows.count(r"\\") * (token != "{"))
-        return _Piece(token + rows + closing, size)
+    if token == "{":
+        inner = _pieces(tokens, "}")
+        return _Piece("{" + "".join(piece.text for piece in inner) + "}", sum(piece.width for piece in inner))
+    if token == r"\begin{cases}":
+        rows = "".join(piece.text for piece in _pieces(tokens, r"\end{cases}"))
+        columns = zip(*(row.split("&")[:2] for row in rows.split(r" \\ ")))
+        return _Piece(token + rows + r"\end{cases}", _BRACE + sum(max(map(width, cells)) for cells in columns))
     if token in (r"\frac", "_", "^"):
         parts = [_piece(tokens.pop(), tokens) for _ in range(1 + (token == r"\frac"))]
         size = max(part.width for part in parts)
