@@ -227,7 +227,7 @@ def test_the_command_saves_what_it_prints(tmp_path, monkeypatch, capsys):
 
 def test_the_chart_has_the_labels_with_the_strongest_first():
     ax = study(PLAIN.replace(labels={"b": "$ per $"}), "-b", UNIT, samples=6).plot()
-    assert [label.get_text() for label in ax.get_yticklabels()] == [r"\$ per \$ (b)", "a"]
+    assert [label.get_text() for label in ax.get_yticklabels()] == [r"b: \$ per \$", "a"]
     assert [bar.get_width() for bar in ax.patches] == [-1, 0]
 
 

@@ -44,7 +44,7 @@ def sensitivity(
     is_constant = outcome.strip() == "R0" and policy is None
     controls = o.constants(control, problem) if is_constant else o.given_policy(control, policy)
     with o.running(workers, scheduler) as where:
-        further = {"controls": controls, "tolerance": tolerance, "time_limit": time_limit, **where}
+        further = {"controls": controls, "tolerance": tolerance, "time_limit": time_limit, **where, "progress": True}
         result = ec.sensitivity(problem, outcome, varied, method, samples, seed, **further)
     output.result(result, notes=[result.description])
 

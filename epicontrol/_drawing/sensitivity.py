@@ -11,7 +11,7 @@ from epicontrol._drawing.style import COLOURS, dressed, literal
 from epicontrol._model.pointwise import Array
 
 _MOST_BARS = 30  # more do not fit a page
-_LABEL_WIDTH, _CAPTION_WIDTH = 34, 50  # characters in a line
+_LABEL_WIDTH = 38  # characters in a line
 _PALE = "#C8C8C8"
 
 
@@ -23,7 +23,7 @@ def draw_sensitivity(table: pd.DataFrame, outcome: str, ax: Axes | None) -> Axes
     row = max(0.3 if is_prcc else 0.42, 0.19 * max(label.count("\n") + 1 for label in labels))
     ax = ax or plt.figure(figsize=(6.6, 1.3 + row * len(shown)), layout="constrained").add_subplot()
     caption = f"partial rank correlation with {outcome}" if is_prcc else f"share of the variance of {outcome}"
-    dressed(ax, literal(textwrap.fill(caption, _CAPTION_WIDTH)), "")
+    dressed(ax, caption, "")
     (_draw_prcc if is_prcc else _draw_sobol)(ax, shown)
     ax.set_yticks(range(len(shown)), labels)
     ax.set_ylim(len(shown) - 0.4, -0.6)

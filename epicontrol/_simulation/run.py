@@ -24,9 +24,10 @@ class Accuracy(NamedTuple):
     rtol: float
     samples: int  # over the whole run
     samples_per_piece: int
+    seeks_maxima: bool = False  # between the samples
 
 
-FULL = Accuracy(1e-11, SAMPLES, SAMPLES_PER_PIECE)
+FULL = Accuracy(1e-11, SAMPLES, SAMPLES_PER_PIECE, seeks_maxima=True)
 ROUGH = Accuracy(1e-6, 300, 4)
 
 _MOST_VALUES = 20_000_000  # kept of a run; beyond that, many short pieces get fewer samples each
@@ -293,7 +294,7 @@ class Run:
             return Heights(points.t[:, 0], points.constants[:, 0], sign * values)
 
         parts = [read(self.samples, self.sampled)]
-        if self.accuracy == FULL and np.isfinite(parts[0].values).all():
+        if self.accuracy.seeks_maxima and np.isfinite(parts[0].values).all():
             close = self._around(likely_maxima(parts[0].values, self.pieces))
             times, phases, values = read(close, self.model.at(*close))
             times, values = vertices(times, values, np.arange(len(times)) // _CLOSE_SAMPLES)

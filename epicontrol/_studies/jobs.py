@@ -18,6 +18,7 @@ from epicontrol._handlers import is_from_signal_handler
 T = TypeVar("T")
 
 _WORTH_WORKERS = 3.0  # seconds of work left; starting worker processes takes about one
+_LOG_INTERVAL = 3.0  # seconds; a shorter job needs no sign of life
 _QUEUED_PER_THREAD = 8  # jobs on a cluster: enough that no worker waits, without holding a whole sweep in memory
 
 
@@ -129,10 +130,26 @@ def progress_bar(count: int, shown: bool, activity: str) -> Iterator[Callable[[]
     from rich.progress import MofNCompleteColumn, Progress
 
     console = Console(file=sys.stderr)
+    if not (console.is_terminal or console.is_jupyter):
+        yield _logged_progress(count, activity)
+        return
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
     with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(activity, total=count)
         yield lambda: bar.advance(task)
+
+
+def _logged_progress(count: int, activity: str) -> Callable[[], None]:
+    """A bar cannot be redrawn in a log, so there a line is added from time to time."""
+    done, last = itertools.count(1), time.monotonic()
+
+    def advance() -> None:
+        nonlocal last
+        if (place := next(done)) < count and time.monotonic() - last > _LOG_INTERVAL:
+            print(f"{activity}: {place:,} of {count:,}", file=sys.stderr, flush=True)
+            last = time.monotonic()
+
+    return advance
 
 
 def required(outcome: Outcome[T], label: str) -> T:

@@ -38,7 +38,8 @@ from epicontrol._studies.sensitivity.reuse import can_reuse, shift_between
 
 R0, OPTIMAL_COST = "R0", "optimal cost"
 
-_LOOSER = FULL._replace(rtol=10 * FULL.rtol)  # its departure from a full run bounds the error of that
+_SAMPLED = FULL._replace(rtol=1e-9)  # far finer than ranks and variances need, in two thirds of the time
+_LOOSER = FULL._replace(rtol=10 * _SAMPLED.rtol)  # its departure from a sampled run bounds the error of that
 _R0_PRECISION = 1e-10  # relative: that of the disease-free state
 
 
@@ -71,7 +72,7 @@ class RunOutcome:
 
     def read(self, problem: Problem) -> Reading:
         equations = self.equations(problem)
-        return Reading(self._value(self._reused(equations) or Integrator(Model(equations)), FULL))
+        return Reading(self._value(self._reused(equations) or Integrator(Model(equations)), _SAMPLED))
 
     def error(self, problem: Problem, value: float) -> float:
         return abs(self._value(Integrator(Model(self.equations(problem))), _LOOSER) - value)
@@ -81,7 +82,6 @@ class RunOutcome:
         require_times_within(integrator.model, policy.end)
         run = Run(integrator, policy, accuracy)
         run.require_nonnegative()
-        run.accuracy = FULL  # only then is a peak sought between the samples
         return float(run.outcome.terms[0])
 
     @cached_property

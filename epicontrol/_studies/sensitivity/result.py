@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
-from epicontrol._problem.labels import label_of
+from epicontrol._problem.labels import caption
 from epicontrol._problem.problem import Problem, equations_of
 from epicontrol._studies.sensitivity.prcc import LEVEL
 from epicontrol._tabulated import Tabulated, joined
@@ -88,8 +88,7 @@ class Sensitivity(Tabulated):
         """
         from epicontrol._drawing.sensitivity import draw_sensitivity
 
-        labels = {name: label_of(equations_of(self.problem), name) for name in self.table.index}
-        table = self.table.rename(index={name: f"{label} ({name})" for name, label in labels.items() if label})
+        table = self.table.rename(index=lambda name: caption(equations_of(self.problem), name))
         return draw_sensitivity(table, self._settings.outcome, ax)
 
     def _summary(self) -> dict[str, Any]:
