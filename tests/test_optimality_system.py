@@ -243,10 +243,11 @@ def test_any_rates_are_differentiated_rightly(one, other):
 def test_terms_are_grouped_as_an_author_would_even_without_flows():
     problem = sir(minimize={"J": "integral(w * u^2 + I)"}).replace(
         flows=None,
-        derivatives={"S": "-(1 - u) * beta * S * I", "I": "beta * (1 - u) * I * S - gamma * I", "R": "gamma * I"},
+        derivatives={"S": "-(1 - u) * beta * S * I", "I": "(beta * (1 - u) * S - gamma) * I", "R": "gamma * I"},
     )
     text = str(ec.optimality_system(problem))
     assert "lambda_S' = (lambda_S - lambda_I) * beta * (1 - u) * I\n" in text
+    assert "(lambda_I - lambda_R) * gamma" in text
     assert "u = min(0.9, max(0, (lambda_I - lambda_S) * beta * S * I / (2 * w)))\n" in text
 
 

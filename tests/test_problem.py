@@ -179,3 +179,14 @@ def test_overriding_grouped_parameters():
     assert problem.with_parameters(N=[10, 20, 30]).parameter_values["N[65+]"] == 30
     with pytest.raises(ec.ProblemError, match="2 values for the 3 labels"):
         problem.with_parameters(N=[1, 2])
+
+
+def test_a_sum_over_a_group_of_one_label():
+    problem = ec.Problem(
+        horizon=1,
+        groups={"town": ["only"]},
+        parameters={"N[town]": 2},
+        states={"x": "sum(N[j] for j in town)"},
+        derivatives={"x": "-x(t - sum(N[j] for j in town))"},
+    )
+    assert ec.simulate(problem).evaluate("final(x)") == pytest.approx(0, abs=1e-9)

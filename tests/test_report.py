@@ -38,7 +38,15 @@ def test_the_finding_counts_people_and_not_mosquitoes():
         and "(breeding sites left) is lowest" in text
     )
     both = " ".join(finding(ec.simulate(case("dengue").replace(strategies=None)), None))
-    assert f"{cases:,.0f} new cases by first1" in both and "new cases by mosquito_infection1" in both
+    assert f"{cases:,.0f} new cases in the population of I1" in both and "new cases in the population of Im1" in both
+
+
+def test_cases_are_found_in_derivatives_too_unless_some_may_be_hidden():
+    rates = {"S": "-(beta * I + gamma) * S", "I": "beta * S * I - gamma * I", "R": "gamma * (S + I)"}
+    run = ec.simulate(sir().replace(flows=None, derivatives=rates))
+    assert f"there are {run.evaluate('integral(beta * S * I)'):.4g} new cases" in finding(run, None)[0]
+    unmatched = run.problem.replace(derivatives=rates | {"I": "beta * S * I + 0.1 * R * I - gamma * I"})
+    assert "cases" not in finding(ec.simulate(unmatched), None)[0]
 
 
 def test_the_finding_says_when_no_control_is_cheaper_only_by_breaking_a_constraint():

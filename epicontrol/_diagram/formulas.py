@@ -2,8 +2,8 @@
 
 import re
 
-from epicontrol._diagram.products import is_sum, products
 from epicontrol._problem.parser import Node, number
+from epicontrol._problem.products import is_sum, products
 from epicontrol._problem.typesetting import latex_of, split_name
 
 _JOINTS = {

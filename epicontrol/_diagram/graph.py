@@ -5,12 +5,12 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from epicontrol import _limits as limits
-from epicontrol._diagram.inference import Derivative, inferred_flows
-from epicontrol._diagram.products import without_present
 from epicontrol._problem.equations import Equations
 from epicontrol._problem.groups import Groups, Key, base_name, element_name, parse_key
+from epicontrol._problem.inference import Derivative, inferred_flows
 from epicontrol._problem.labels import label_of
 from epicontrol._problem.parser import Node, parse, reference
+from epicontrol._problem.products import without_present
 
 # Far more than a page can show legibly.
 _MOST_BOXES = 40

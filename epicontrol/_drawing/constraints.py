@@ -17,11 +17,10 @@ from epicontrol._problem.evaluate import to_number
 from epicontrol._problem.expand import resolve_alone
 from epicontrol._problem.groups import Key, base_name, elements
 from epicontrol._problem.labels import caption
-from epicontrol._problem.parser import TOTALS, Node, names_in, walk
+from epicontrol._problem.parser import MIRRORED, TOTALS, Node, names_in, walk
 from epicontrol._problem.rewriting import dependents
 from epicontrol._simulation.trajectory import Trajectory, run_of, times_of
 
-_MIRRORED = {"<=": ">=", ">=": "<=", "==": "=="}
 # Ways to take final() and peak() out of a text, the neatest first.
 _UNWRAPPINGS = (r"^(?:final|peak)\((.*)\)$", r"\b(?:final|peak)\((\w+)\)", r"\b(?:final|peak)(\()")
 
@@ -86,7 +85,7 @@ def _courses(trajectory: Trajectory, unknown: set[str]) -> Iterator[tuple[str, _
     for name, c in equations.constraints.items():
         ranks = [(bool(moving.intersection(names_in(side))), bool(_name_of(equations, side))) for side in c[:3:2]]
         own = int(ranks[1] > ranks[0])  # as in `beds >= I`, where the beds vary in time
-        c = c._replace(quantity=c.bound, relation=_MIRRORED[c.relation], bound=c.quantity) if own else c
+        c = c._replace(quantity=c.bound, relation=MIRRORED[c.relation], bound=c.quantity) if own else c
         instants = [part.args[1] for part in _totals_in(c.quantity) if len(part.args) > 1]
         when = times if c.at_every_instant else _times_limited(equations, c, times)
         if (

@@ -38,7 +38,16 @@ from epicontrol._problem.meaning import (
     with_initial_values,
 )
 from epicontrol._problem.notation import fraction_hint, key_hint
-from epicontrol._problem.parser import Node, names_in, parse, parse_condition, parse_relation, reference
+from epicontrol._problem.parser import (
+    MIRRORED,
+    Node,
+    names_in,
+    parse,
+    parse_condition,
+    parse_relation,
+    reference,
+    sides_of,
+)
 from epicontrol._problem.rewriting import dependents
 from epicontrol._problem.times import with_initial_names, with_times
 from epicontrol._text import plain
@@ -57,8 +66,6 @@ _WITH_EXPRESSIONS = (
     "maximize",
     "constraints",
 )
-_MIRRORED = {"<=": ">=", ">=": "<=", "==": "=="}
-_SIDES = {">=": " (lower)", "<=": " (upper)"}
 
 
 def expand(problem: schema.Schema) -> Equations:
@@ -342,11 +349,7 @@ class _Expansion:
 
     def sides(self, text: str, bindings: Bindings) -> dict[str, Constraint]:
         node = self.resolved(parse_relation(text), bindings)
-        if node.op != "and":
-            return {"": self.constraint(node, text)}
-        first, second = node.args
-        limits_of_middle = Node(_MIRRORED[first.op], first.args[::-1]), second
-        return {_SIDES[side.op]: self.constraint(side, text) for side in limits_of_middle}
+        return {side: self.constraint(own, text) for side, own in sides_of(node).items()}
 
     def constraint(self, node: Node, text: str) -> Constraint:
         is_on_decisions = not varying_names(node, self.constants) and self.decided.intersection(names_in(node))
@@ -359,5 +362,5 @@ class _Expansion:
             and not self.decided.intersection(names_in(left))
             and not first_total(left)
         ):
-            return Constraint(right, _MIRRORED[node.op], left, at_every_instant, plain(text))
+            return Constraint(right, MIRRORED[node.op], left, at_every_instant, plain(text))
         return Constraint(left, node.op, right, at_every_instant, plain(text))

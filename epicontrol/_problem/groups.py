@@ -205,4 +205,4 @@ def _reads_as_time(node: Node) -> bool:
 
 
 def add(nodes: list[Node]) -> Node:
-    return Node("chain", tuple(nodes), ("+",) * (len(nodes) - 1))
+    return Node("chain", tuple(nodes), ("+",) * (len(nodes) - 1)) if nodes[1:] else nodes[0]

@@ -17,6 +17,7 @@ from epicontrol._text import plain
 FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "abs")
 TOTALS = ("integral", "final", "peak")
 COMPARISONS = ("<=", ">=", "==", "<", ">")
+MIRRORED = {"<=": ">=", ">=": "<=", "==": "=="}
 CALLS = (*FUNCTIONS, "ln", "floor", "ceil", "min", "max", "sum", "change", *TOTALS)
 _TOKEN = re.compile(
     r"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"""
@@ -75,6 +76,15 @@ def parse(source: str | float) -> Node:
 def parse_relation(source: str) -> Node:
     """The tree of `a <= b`, `a >= b` or `a == b`; for `a <= x <= b`, the "and" of two."""
     return _parse(source, "relation")
+
+
+def sides_of(relation: Node) -> dict[str, Node]:
+    """Each limit of a relation, by what it adds to the constraint's name. The middle of a <= x <= b is on the left."""
+    if relation.op != "and":
+        return {"": relation}
+    first, second = relation.args
+    sides = Node(MIRRORED[first.op], first.args[::-1]), second
+    return {" (lower)" if side.op == ">=" else " (upper)": side for side in sides}
 
 
 def parse_condition(source: str) -> Node:

@@ -92,18 +92,18 @@ def periodic_starts(equations: Equations) -> dict[str, list[str]]:
             later = [used for part in parts_of(sides, "final") for used in names_in(part.args[0])]
             starts = [
                 used
-                for state in _sources(later, equations.definitions) & equations.states.keys()
+                for state in sources_of(later, equations.definitions) & equations.states.keys()
                 for used in names_in(equations.states[state])
             ]
             beside = [used for side in sides for used in names_in(side)]
-            shared = _sources(starts, equations.parameters) & _sources(
+            shared = sources_of(starts, equations.parameters) & sources_of(
                 beside, equations.parameters, equations.definitions
             )
             found[name] = [decision for decision in equations.decisions if decision in shared]
     return {name: decisions for name, decisions in found.items() if decisions}
 
 
-def _sources(names: Iterable[str], *ordered: Mapping[str, Node]) -> set[str]:
+def sources_of(names: Iterable[str], *ordered: Mapping[str, Node]) -> set[str]:
     """These names, and all that they depend on among the parameters or definitions."""
     found = set(names)
     for entries in reversed(ordered):
@@ -149,13 +149,13 @@ def nil_delay_parameters(equations: Equations) -> set[str]:
     """Those behind a delay that is zero. The model leaves such a delay out, and so cannot show what they do to it."""
     delays = [part.args[1] for part in parts_of(expressions_of(equations), "delay")]
     names = [name for delay in delays if not to_number(delay, equations.values) for name in names_in(delay)]
-    return _sources(names, equations.parameters)
+    return sources_of(names, equations.parameters)
 
 
 def lags_in_rates(equations: Equations, op: str) -> list[Node]:
     """Each "change", or each "delay" that is not zero, on which the rate of a state depends."""
     trees = [*equations.derivatives.values(), *(part.flux for part in equations.transfers)]
-    used = _sources((name for tree in trees for name in names_in(tree)), equations.definitions)
+    used = sources_of((name for tree in trees for name in names_in(tree)), equations.definitions)
     parts = parts_of([*trees, *(node for name, node in equations.definitions.items() if name in used)], op)
     return [part for part in parts if op == "change" or to_number(part.args[1], equations.values)]
 

@@ -3,12 +3,14 @@
 import numpy as np
 
 from epicontrol._control.solution import Solution
-from epicontrol._problem.groups import base_name
+from epicontrol._problem.groups import add, base_name
+from epicontrol._problem.parser import Node, names_in
 from epicontrol._problem.problem import equations_of
+from epicontrol._problem.rewriting import sources_of
 from epicontrol._report.populations import Population, populations_of
 from epicontrol._report.timing import policy_sentence, summit
 from epicontrol._report.words import amount, called, listed, moment
-from epicontrol._simulation.trajectory import Trajectory, run_of, times_of
+from epicontrol._simulation.trajectory import Trajectory, run_of, times_of, value_of
 from epicontrol._simulation.violations import own_sizes, violations
 from epicontrol._studies.samples import MET
 
@@ -68,15 +70,19 @@ def _percent(share: float) -> str:
 def _cases(run: Trajectory, populations: list[Population]) -> dict[str, float]:
     """The total of each population's new infections, by what to call it."""
     equations, found = equations_of(run.problem), {}
-    for _, flows in populations if len(populations) <= _MOST_NAMED else ():
-        source = f" by {listed([called(equations, flow) for flow in flows])}" * (len(populations) > 1)
-        if flows:
-            found[f"new cases{source}"] = run.evaluate(f"integral({' + '.join(flows)})")
+    for infected, infections in populations if len(populations) <= _MOST_NAMED else ():
+        among = f" in the population of {called(equations, base_name(infected[0]))}" * (len(populations) > 1)
+        if infections:
+            found[f"new cases{among}"] = value_of(run, Node("integral", (add([each.flux for each in infections]),)))
     return found
 
 
 def _most_infected(run: Trajectory, populations: list[Population]) -> str:
-    heights = run.states[[name for each in populations for name in each.infected]].max()
+    """Of the infected states that the cost or a constraint names, if any, the one that rises highest."""
+    equations, infected = equations_of(run.problem), [name for each in populations for name in each.infected]
+    trees = [*equations.terms.values(), *(each.quantity for each in equations.constraints.values())]
+    named = sources_of((name for tree in trees for name in names_in(tree)), equations.definitions)
+    heights = run.states[[name for name in infected if name in named] or infected].max()
     return base_name(heights.index[(heights >= (1 - _SAME) * heights.max()).argmax()])
 
 

@@ -21,6 +21,7 @@ from epicontrol._model.pointwise import Array
 from epicontrol._problem.digest import digest
 from epicontrol._problem.equations import Equations
 from epicontrol._problem.expand import resolve_alone
+from epicontrol._problem.parser import Node
 from epicontrol._problem.problem import Problem, equations_of
 from epicontrol._problem.rewriting import decided, decision_values, periodic_starts
 from epicontrol._simulation import record
@@ -226,12 +227,9 @@ class Trajectory:
         ProblemError
             If the expression is invalid, or has a state or a control outside ``integral``, ``final`` and ``peak``.
         """
-        equations = self._equations
         with located(f'"{expression}"'):
-            terms = {"value": resolve_alone(equations, expression, overall=True)}
-        model = Model(dataclasses.replace(equations, terms=terms, constraints={}))
-        require_times_within(model, self.final_time)
-        return float(Run(Integrator(model), self._policy).outcome.terms[0])
+            tree = resolve_alone(self._equations, expression, overall=True)
+        return value_of(self, tree)
 
     def plot(
         self, states: "Sequence[str] | None" = None, *, baseline: bool = True, figure: "Figure | None" = None
@@ -340,6 +338,13 @@ def run_of(trajectory: Trajectory) -> Run:
 
 def policy_of(trajectory: Trajectory) -> Policy:
     return trajectory._policy  # noqa: SLF001
+
+
+def value_of(trajectory: Trajectory, tree: Node) -> float:
+    """Of an expression over the run that is written out already."""
+    model = Model(dataclasses.replace(trajectory._equations, terms={"value": tree}, constraints={}))  # noqa: SLF001
+    require_times_within(model, trajectory.final_time)
+    return float(Run(Integrator(model), policy_of(trajectory)).outcome.terms[0])
 
 
 def times_of(trajectory: Trajectory, times: Any = None) -> Array:

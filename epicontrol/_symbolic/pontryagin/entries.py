@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 from epicontrol._problem import schema
 from epicontrol._problem.equations import Equations
 from epicontrol._problem.groups import Key, label_key, parse_key
-from epicontrol._problem.parser import Node, parse, parse_relation, reference, walk
+from epicontrol._problem.parser import Node, parse, parse_relation, reference, sides_of, walk
 
 _SETTINGS = ("min", "max", "off", "hold", "start", "stop")
-_MIRRORED = {"<=": ">=", ">=": "<="}
 
 
 class Transfer(NamedTuple):
@@ -79,7 +78,11 @@ def with_indices(problem: schema.Schema, equations: Equations) -> Entries | None
         [part for key, flow in flows.items() for part in _transfers(key, flow)],
         parsed(keyed(problem.derivatives)),
         parsed(keyed(problem.minimize or problem.maximize, label_key)),
-        [side for key, text in constraints.items() for side in _sides(key, parse_relation(text))],
+        [
+            Constraint(key, *side)
+            for key, text in constraints.items()
+            for side in sides_of(parse_relation(text)).items()
+        ],
     )
     keys = [*entries.controls, *entries.definitions, *flows, *entries.derivatives, *entries.terms, *constraints]
     times = {part.args[1] for tree in entries.trees() for part in walk(tree) if part.op == "call"}
@@ -102,11 +105,3 @@ def _transfers(key: Key, flow: schema.Flow) -> list[Transfer]:
     if flow.flux is not None:
         return [Transfer(key, sources[0] if sources else None, target, parse(flow.flux))]
     return [Transfer(key, source, target, Node("chain", (parse(flow.rate), source), ("*",))) for source in sources]
-
-
-def _sides(key: Key, relation: Node) -> list[Constraint]:
-    if relation.op != "and":
-        return [Constraint(key, "", relation)]
-    first, second = relation.args
-    sides = Node(_MIRRORED[first.op], first.args[::-1]), second
-    return [Constraint(key, " (lower)" if side.op == ">=" else " (upper)", side) for side in sides]

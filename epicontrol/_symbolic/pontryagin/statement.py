@@ -9,7 +9,9 @@ import sympy as sp
 from epicontrol import _limits as limits
 from epicontrol._problem.equations import Equations
 from epicontrol._problem.groups import Key, base_name
+from epicontrol._problem.inference import Derivative, inferred_or_whole
 from epicontrol._problem.parser import Node, names_in, walk
+from epicontrol._problem.products import without_present
 from epicontrol._symbolic.calculus import Definition, Indices
 from epicontrol._symbolic.indexed import TOTALS, mapped, name_of, named, over, rebuilt, summed
 from epicontrol._symbolic.pontryagin.entries import Entries
@@ -113,23 +115,12 @@ class Statement:
         for key, source, target, flux in entries.transfers:
             shares = [(self._entry(key, end), sp.Integer(sign)) for end, sign in ((target, 1), (source, -1)) if end]
             yield Move(self._indices(key), self._entry(key, flux), shares)
-        for key, node in entries.derivatives.items():
-            for sign, term in _signed_terms(node):
-                factor, flux = self._entry(key, term).as_coeff_Mul()
-                yield Move(self._indices(key), flux, [(self._head(key), sign * factor)])
-
-
-def _signed_terms(node: Node, sign: int = 1) -> Iterator[tuple[int, Node]]:
-    """The terms as they were written, so that one which leaves a state and enters another is known as the same."""
-    if node.op == "neg":
-        yield from _signed_terms(node.args[0], -sign)
-    elif node.op == "chain" and node.value and node.value[0] in "+-":
-        for op, term in zip(("+", *node.value), node.args):
-            yield from _signed_terms(term, sign if op == "+" else -sign)
-    elif node.op == "chain" and node.args[0].op == "neg":
-        yield from _signed_terms(node._replace(args=(node.args[0].args[0], *node.args[1:])), -sign)
-    else:
-        yield sign, node
+        keys = list(entries.derivatives)
+        derivatives = [Derivative(key.name, key.axes, without_present(entries.derivatives[key])) for key in keys]
+        for loser, gainer, flux in inferred_or_whole(derivatives, {key.name for key in entries.states}, ()):
+            ends = [(keys[end], sign) for end, sign in ((gainer, 1), (loser, -1)) if end is not None]
+            factor, rest = self._entry(ends[0][0], flux).as_coeff_Mul()
+            yield Move(self._indices(ends[0][0]), rest, [(self._head(key), sign * factor) for key, sign in ends])
 
 
 def _require_small(ordered: Mapping[str, list[Node]], entries: Entries) -> None:

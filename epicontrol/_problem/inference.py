@@ -8,8 +8,9 @@ from collections.abc import Container, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 from epicontrol import _limits as limits
-from epicontrol._diagram.products import Factor, Polynomial, gathered, polynomial, products, summands, total, tree_of
+from epicontrol._errors import ProblemError
 from epicontrol._problem.parser import Node, names_in
+from epicontrol._problem.products import Factor, Polynomial, gathered, polynomial, products, summands, total, tree_of
 
 _MOST_TERMS = 600  # they are compared in pairs
 
@@ -40,7 +41,7 @@ def inferred_flows(
     derivatives: Sequence[Derivative], states: Container[str], infected: Container[str]
 ) -> list[Inferred]:
     every = (term for place, each in enumerate(derivatives) for term in _terms(place, each, states))
-    terms = limits.listed(every, _MOST_TERMS, "terms in [derivatives] for a diagram")
+    terms = limits.listed(every, _MOST_TERMS, "terms in [derivatives] to match")
     partners: dict[int, int | None] = {}
     for loss, gain in _opposites(terms, derivatives, infected):
         if loss not in partners and gain not in partners:
@@ -56,13 +57,22 @@ def inferred_flows(
     return [Inferred(ends[0], ends[1], gathered(factors)) for (ends, _, _), factors in parts.items()]
 
 
+def inferred_or_whole(
+    derivatives: Sequence[Derivative], states: Container[str], infected: Container[str]
+) -> list[Inferred]:
+    """With too many terms to match, each derivative is one inflow."""
+    try:
+        return inferred_flows(derivatives, states, infected)
+    except ProblemError:
+        return [Inferred(None, place, each.tree) for place, each in enumerate(derivatives)]
+
+
 def _terms(equation: int, derivative: Derivative, states: Container[str]) -> Iterator[_Term]:
     def opens(bracket: Node) -> bool:
-        """`(mu + gamma) * I` and `m * (S2 - S1)` are two flows each, but `(1 - u) * I` and `c * (N - I)` are one."""
+        """`(mu + gamma) * I` and `(beta * S - mu) * I` are two flows each; `(1 - u) * I` and `c * (N - I)` are one."""
         signs, parts = zip(*summands(bracket))
-        if len(set(signs)) > 1:
-            return all(any(name in states for name in names_in(part)) for part in parts)
-        return all(names_in(part) for part in parts)
+        gains = [part for sign, part in zip(signs, parts) if sign > 0] if len(set(signs)) > 1 else []
+        return all(map(names_in, parts)) and all(any(name in states for name in names_in(part)) for part in gains)
 
     for written, (sign, summand) in enumerate(summands(derivative.tree)):
         for own, factors in products(summand, opens):
