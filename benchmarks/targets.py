@@ -38,7 +38,7 @@ def main(*files):
     jobs |= {file: lambda file=file: ec.solve(ec.load(file)) for file in files}
     for label, job in jobs.items():
         print("{}: {:.2f} s, {:.2f} baselines".format(label, *in_baselines(job, 9)), flush=True)
-    for line in ("--help", "list", "analyze dengue", "reproduce dengue"):
+    for line in ("--help", "list", "analyze dengue", "derive dengue", "reproduce dengue"):
         print(f"epicontrol {line}: {best_of(partial(command, *line.split()), 3)[0]:.2f} s", flush=True)
     print(f"1,000 stochastic SIR outbreaks: {best_of(lambda: ec.simulate_stochastic(ec.load('sir')), 3)[0]:.2f} s")
 

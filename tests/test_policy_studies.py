@@ -137,7 +137,7 @@ def reported(problem, folder):
 
 def test_a_report_of_decisions_and_events(tmp_path):
     text = reported(cull(constraints={"band": "0.1 <= f <= 0.25"}), tmp_path)
-    assert f"decision value label f 0.25 {TEXT}" in text and f"event firings at {TEXT} 1 1" in text
+    assert f"decision label value f {TEXT} 0.25" in text and f"event firings at {TEXT} 1 1" in text
     assert "the cost changes by -1 per unit of the upper bound" in text
     assert "no step in the searched decisions" in text and "minimum principle" not in text
 

@@ -16,7 +16,7 @@ from epicontrol._problem.schema import Schema
 
 BUILT_BY_USERS = {"Problem"}
 # Names in return annotations that are not epicontrol's to export.
-FOREIGN = {"Any", "None", "Axes", "Figure", "DataFrame", "Series", "Mapping", "Sequence"}
+FOREIGN = {"Any", "None", "Axes", "Figure", "DataFrame", "Series", "Mapping", "Sequence", "Expr", "Symbol"}
 
 
 def public_objects():

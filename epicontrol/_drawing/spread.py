@@ -67,9 +67,8 @@ def draw_fit(
             *ax.plot(data.index, data[name].to_numpy(), "o", color=COLOURS[1], markersize=4),
             *ax.plot(curves[name].dropna(), color=COLOURS[0]),
         ]
-        label = (
-            label_of(equations_of(problem), source) if (source := observed.get(name, "").strip()).isidentifier() else ""
-        )
+        source = observed.get(name, "").strip()
+        label = label_of(equations_of(problem), source) if source.isidentifier() else ""
         dressed(ax, time_label(problem.time_unit), f"{name}: {label}" if label else name)
     shared_legend(figure, handles, ["data", "fitted model"])
     return figure
