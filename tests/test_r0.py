@@ -440,3 +440,19 @@ def test_a_kink_at_zero_is_read_on_the_side_of_infection(infectious):
     assert (ec.r0(problem), ec.threshold(problem, "beta")) == pytest.approx((2.5, 0.2))
     treated = sir(flows={"cure": {"from": "I", "to": "R", "flux": f"0.3 * {infectious}"}})
     assert ec.r0(treated) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("travelling", ["S", "I", "SIR"])
+@pytest.mark.parametrize("recovers_into", ["S", "R"])
+def test_patches_keep_their_people_while_travel_is_closed(travelling, recovers_into):
+    rows = [(f"{kind}{a}", f"{kind}{b}", f"m * {kind}{a}") for kind in travelling for a, b in ("ab", "ba")]
+    for patch, beta in (("a", 0.001), ("b", 0.0003)):
+        rows += [
+            (f"S{patch}", f"I{patch}", f"{beta} * S{patch} * I{patch}"),
+            (f"I{patch}", f"{recovers_into}{patch}", f"0.2 * I{patch}"),
+            (f"R{patch}", f"S{patch}", f"0.01 * R{patch}"),
+        ]
+    states = {"Sa": 60, "Ia": 10, "Ra": 30, "Sb": 495, "Ib": 5, "Rb": 0}
+    problem = model("Ia Ib", states, flows=flows(*rows), parameters={"m": 0})
+    assert ec.disease_free_state(problem)[["Sa", "Sb"]].tolist() == pytest.approx([100, 500])
+    assert ec.r0(problem) == pytest.approx(0.0003 * 500 / 0.2)

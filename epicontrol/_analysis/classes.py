@@ -40,17 +40,29 @@ def classify(probe: Probe) -> Classes:
     promotes, susceptibility, is_depleted = _exposure(probe)
     susceptible = ~infected & ((susceptibility > 0) | field.links[:, infected].any(axis=1))
     moves = _moves(probe, susceptible, promotes)
-    naive = _naive(moves, infected, susceptible, susceptibility, probe.model.x0 > 0)
+    local = moves & ~_travel(moves, infected, susceptible)
+    naive = _naive(moves, local, infected, susceptible, susceptibility, probe.model.x0 > 0)
     ever_infected = reached(moves & ~naive, infected)
     promoting = (promotes.any(axis=1) | is_depleted) & ~susceptible
     after_infection = reached(moves, infected)
     unclear = naive & after_infection & reached(moves, naive & ~after_infection & (probe.model.x0 > 0))
-    return Classes(susceptible, promoting, ever_infected & ~infected, _origins(moves, naive, ever_infected), unclear)
+    origins = _origins(moves, local, naive, ever_infected)
+    return Classes(susceptible, promoting, ever_infected & ~infected, origins, unclear)
 
 
-def _origins(moves: Array, naive: Array, ever_infected: Array) -> Array:
+def _travel(moves: Array, infected: Array, susceptible: Array) -> Array:
+    """The moves there and back between like states, as between patches. They are no stage of the infection."""
+    alike = moves & (infected[:, None] == infected) & (susceptible[:, None] == susceptible)
+    _, cycles = connected_components(csr_array(alike), connection="strong")
+    return alike & (cycles[:, None] == cycles)
+
+
+def _origins(moves: Array, local: Array, naive: Array, ever_infected: Array) -> Array:
     origins = np.zeros(moves.shape, bool)
-    origins[naive] = np.isfinite(dijkstra(csr_array(moves & ever_infected), indices=np.flatnonzero(naive)))
+    # Travel may be closed, so it counts only for the states that have no origin without it.
+    for ways in (local, moves):
+        distances = dijkstra(csr_array(ways & ever_infected), indices=np.flatnonzero(naive))
+        origins[naive] |= np.isfinite(distances) & ~origins.any(axis=0)
     # Those in a state that nobody enters still belong to their population.
     _, populations = connected_components(csr_array(moves), directed=False)
     origins |= naive[:, None] & (populations[:, None] == populations) & ~origins.any(axis=0)
@@ -121,20 +133,22 @@ def _within_losses(gains: Array, losses: Array, infected: Array, unused: Array) 
     return (gains > 0) & ~(unused & (gains + gains[:, ~unused].sum(axis=1, keepdims=True) > most))
 
 
-def _naive(moves: Array, infected: Array, susceptible: Array, susceptibility: Array, is_occupied: Array) -> Array:
+def _naive(
+    moves: Array, local: Array, infected: Array, susceptible: Array, susceptibility: Array, is_occupied: Array
+) -> Array:
     """The susceptible classes that are not there only as a result of infection.
 
     Recovery may lead back to where infection began, as in SIS. That class is told from a partly immune one by being
-    occupied at the start, and more susceptible than any other class that leads to it.
+    occupied at the start, and more susceptible than any other class that leads to it. Each patch has its own.
     """
     naive = susceptible & ~reached(moves, infected)
     susceptibility = susceptibility * (naive | is_occupied)
-    _, cycles = connected_components(csr_array(moves), connection="strong")
-    for cycle in np.intersect1d(cycles[infected], cycles[susceptible]):
-        members = cycles == cycle
-        upstream = reached(moves.T, members) & (naive | members)
-        best = members & susceptible & (susceptibility >= (1 - _ROUNDING) * susceptibility[upstream].max())
-        naive |= best
+    for ways in (moves, local):
+        _, cycles = connected_components(csr_array(ways), connection="strong")
+        for cycle in np.intersect1d(cycles[infected], cycles[susceptible]):
+            members = cycles == cycle
+            upstream = reached(ways.T, members) & (naive | members)
+            naive |= members & susceptible & (susceptibility >= (1 - _ROUNDING) * susceptibility[upstream].max())
     # Classes that are entered from a naive one without infection, such as the vaccinated, are naive too.
     after_infection = reached(moves & ~naive, infected)
     return naive | susceptible & ~after_infection
