@@ -310,3 +310,16 @@ def test_a_guess_in_a_narrow_valley_stays_there():
         horizon=1, states={"x": 0}, controls={"u": {"min": 0, "max": 1, "hold": 1}}, minimize={"J": cost}
     )
     assert ec.solve(problem, guess={"u": 0.47}).cost == pytest.approx(0.1405, abs=1e-4)
+
+
+@pytest.mark.parametrize("weight", [0.0015, 0.002, 0.003])
+def test_a_control_that_leaves_its_bound_just_before_the_end_is_found(weight):
+    problem = regulator(
+        horizon=1,
+        states={"x": 0},
+        derivatives={"x": "-u"},
+        controls={"u": {"min": -1, "max": 1, "off": 0}},
+        minimize={"J": f"integral(x + {weight} * u^2)"},
+    )
+    # The optimum is u = min(1, (1 - t) / (2 weight)).
+    assert ec.solve(problem).cost == pytest.approx(-0.5 + weight - 2 * weight**2 / 3, rel=1e-6)

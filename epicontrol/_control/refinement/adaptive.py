@@ -66,7 +66,7 @@ class AdaptiveSolver:
 
     def _converge(self, iterate: Iterate, is_precise: bool = True) -> Converged:
         """Refine until the estimated errors are small and an independent simulation confirms it."""
-        refiner, failed = refine.Refiner(self._tolerance), list[Check]()
+        refiner, failed = refine.Refiner(self._system, self._tolerance), list[Check]()
         for _ in range(_ROUNDS):
             refiner.seeks_optimality = not self._chatters and self._solver.share_spent < _FOR_OPTIMALITY
             errors = self.estimate(iterate)

@@ -33,8 +33,8 @@ _ALWAYS_CUT, _CUT_IF_WIDE, _WIDE = 2, 4, 1 / 200  # rounds in which a switch is 
 class Refiner:
     """Chooses each next mesh. It remembers whether refining for optimality still changes the cost."""
 
-    def __init__(self, tolerance: float) -> None:
-        self.tolerance = tolerance
+    def __init__(self, system: System, tolerance: float) -> None:
+        self._system, self.tolerance = system, tolerance
         self.seeks_optimality = True  # or else only the cost and the constraints must be accurate
         self._cost_before: float | None = None  # on the last mesh, if that was refined for optimality
         self._has_stalled = False
@@ -51,6 +51,8 @@ class Refiner:
             return np.maximum(
                 parts_for_sum(_free_gap(iterate, errors), self.tolerance / 2, _orders(iterate)), for_margin
             )
+        if not iterate.active.any():
+            return parts_for_sum(_hidden_gap(self._system, iterate, errors), self.tolerance, _JUNCTION_ORDER)
         # The margin vanishes at an edge, so a touch point clings to one, and the cost stands still until it lets go.
         is_touch = np.count_nonzero(iterate.active.any(axis=1)) <= _TOUCHING
         return for_margin if is_touch else np.ones(len(iterate.mesh), int)
@@ -113,10 +115,14 @@ def _parts(ratio: Array, order: Array | float) -> Array:
     return np.clip(np.ceil(np.maximum(ratio, 0) ** (1 / order)), 1, _MOST_PARTS).astype(int)
 
 
+def _on_bound(iterate: Iterate) -> Array:
+    model, near = iterate.scales.model, ON_BOUND * iterate.control_sizes
+    return (iterate.controls < model.lower + near) | (iterate.controls > model.upper - near)
+
+
 def _orders(iterate: Iterate) -> Array:
     """How fast each interval's error falls: slowly where a bound or a constraint sets in within it."""
-    model, near = iterate.scales.model, ON_BOUND * iterate.control_sizes
-    on_bound = (iterate.controls < model.lower + near) | (iterate.controls > model.upper - near)
+    on_bound = _on_bound(iterate)
     around = np.pad(iterate.active, ((1, 1), (0, 0)), mode="edge")
     sets_in = np.hstack([on_bound.any(axis=1) & ~on_bound.all(axis=1), iterate.active & ~(around[:-2] & around[2:])])
     smooth = max(2.0 * iterate.mesh.degree - 2, 1)
@@ -126,6 +132,15 @@ def _orders(iterate: Iterate) -> Array:
 def _free_gap(iterate: Iterate, errors: Estimate) -> Array:
     """The part of the gap that a finer mesh can close: that of controls neither on a bound's arc nor held."""
     return (errors.gap * (iterate.mesh.shapes > Shape.HELD)).sum(axis=1)
+
+
+def _hidden_gap(system: System, iterate: Iterate, errors: Estimate) -> Array:
+    """The part of the gap from controls that should leave a bound for far less than an interval, as at the very end.
+
+    The cost stands still until the interval is short enough for them to do so.
+    """
+    is_stuck = _on_bound(iterate).all(axis=1) & (iterate.mesh.shapes > Shape.HELD) & ~system.is_linear
+    return (errors.gap * is_stuck).sum(axis=1)
 
 
 def bang_gap(iterate: Iterate, errors: Estimate) -> Array:
