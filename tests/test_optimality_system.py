@@ -85,12 +85,17 @@ def test_a_held_control_follows_the_mean_and_is_off_outside_its_window():
         {"minimize": {"J": "integral(x^2 + u^4)"}, "controls": {"u": {"min": 0}}, "derivatives": {"x": "-u"}},
         {"minimize": {"J": "integral(x + u * log(u) - u)"}, "controls": {"u": {"min": 1e-3, "max": 0.7}}},
         {
+            "minimize": {"J": "integral(x + B * u * log(u))"},
+            "parameters": {"B": 0.8},
+            "controls": {"u": {"min": 1e-3, "max": 0.7}},
+        },
+        {
             "minimize": {"J": "integral(x + u^2 / 10)"},
             "controls": {"u": {"min": -1, "max": 1}},
             "derivatives": {"x": "u - u^2 * t"},
         },
     ],
-    ids=["maximum", "power", "entropy", "concave at first"],
+    ids=["maximum", "power", "entropy", "weighted entropy", "concave at first"],
 )
 def test_laws_of_other_shapes_hold(keys):
     solution = ec.solve(regulator(**keys))
@@ -321,3 +326,11 @@ def test_what_cannot_be_derived_is_refused_by_name(keys, message):
 
 def test_cases_that_meet_are_derived():
     assert_matches_automatic_differentiation(regulator(derivatives={"x": "u - (0 if x < 0.1 else x^2 - 0.01)"}))
+
+
+def test_factors_that_would_run_together_get_a_dot():
+    problem = regulator(
+        parameters={"reach": 2, "uptake": 3, "e": 1}, derivatives={"x": "u + 3 * 10^x + reach * uptake * e * exp(x)"}
+    )
+    text = ec.optimality_system(problem).latex()
+    assert r"3 \cdot 10^{x}" in text and r"\mathrm{reach} \cdot \mathrm{uptake}\,e\,\mathrm{e}^{x}" in text

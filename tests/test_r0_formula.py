@@ -111,3 +111,20 @@ def test_a_case_that_other_values_could_change_is_warned_of():
 def test_it_says_why_there_is_none(problem, message):
     with pytest.raises(ec.ProblemError, match=message):
         ec.r0_formula(problem)
+
+
+def test_a_class_that_dies_out_at_these_values_only_is_named():
+    problem = ec.Problem(
+        horizon=10,
+        infected=["I"],
+        parameters={"K": 1, "d": 1.2, "beta": 0.9, "gamma": 0.3},
+        states={"S": 0.5, "I": 0.01, "P": 0.2},
+        derivatives={
+            "S": "S * (1 - S / K) - beta * S * I - S * P",
+            "I": "beta * S * I - gamma * I",
+            "P": "(S - d) * P",
+        },
+    )
+    with pytest.warns(ec.EpicontrolWarning, match="'P' dies out"):
+        assert value(ec.r0_formula(problem), problem) == pytest.approx(3)
+    assert without_warning(problem.with_parameters(d=0.5)).has(sp.Symbol("d"))

@@ -11,7 +11,7 @@ from helpers import case, regulator, sir, solved
 import epicontrol as ec
 from epicontrol._cli import main
 from epicontrol._problem.problem import equations_of
-from epicontrol._report.finding import finding
+from epicontrol._report.finding import counted_as_cases, finding
 from epicontrol._report.formulas import Formulas
 
 
@@ -41,6 +41,11 @@ def test_the_finding_counts_people_and_not_mosquitoes():
     assert f"{cases:,.0f} new cases in the population of I1" in both and "new cases in the population of Im1" in both
 
 
+def test_the_moves_that_count_as_cases_are_named():
+    assert counted_as_cases(sir()).startswith("New cases are the moves from S to I;")
+    assert not counted_as_cases(regulator())
+
+
 def test_cases_are_found_in_derivatives_too_unless_some_may_be_hidden():
     rates = {"S": "-(beta * I + gamma) * S", "I": "beta * S * I - gamma * I", "R": "gamma * (S + I)"}
     run = ec.simulate(sir().replace(flows=None, derivatives=rates))
@@ -63,6 +68,7 @@ def test_the_finding_says_when_no_control_is_cheaper_only_by_breaking_a_constrai
         ("value", "1 / x if x > 0 else 0.035", "{1xif x>00.035otherwise"),
         ("value", '(2 * I["<b>"])^1e9', None),
         ("value", {"<b>": 1, "old": ["t", 2]}, "<b>: 1,old: t,2"),
+        ("value", "3 * 10^x * exp(x) if x < 1 else 0", "{3⋅10xexif x<10otherwise"),
         ("relation", "0 <= x <= 1", "0≤x≤1"),
     ],
 )

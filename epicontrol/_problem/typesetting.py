@@ -48,6 +48,10 @@ def _is_word(text: str) -> bool:
     return text.replace("_", "a").isalnum()
 
 
+def is_spelled_out(name: Name) -> bool:
+    return len(name.stem) > _LONGEST_SYMBOL and name.stem not in _LETTERS
+
+
 def latex_name(name: str) -> str:
     r"""`beta_hm` as \beta_{hm}, `I12` as I_{12}, `force1` as \mathrm{force}_{1}."""
     return latex_of(split_name(name))

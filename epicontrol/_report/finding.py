@@ -5,7 +5,7 @@ import numpy as np
 from epicontrol._control.solution import Solution
 from epicontrol._problem.groups import add, base_name
 from epicontrol._problem.parser import Node, names_in
-from epicontrol._problem.problem import equations_of
+from epicontrol._problem.problem import Problem, equations_of
 from epicontrol._problem.rewriting import sources_of
 from epicontrol._report.populations import Population, populations_of
 from epicontrol._report.timing import policy_sentence, summit
@@ -24,6 +24,16 @@ def finding(run: Trajectory, baseline: Trajectory | None) -> list[str]:
         return [sentence for sentence in (_course(run),) if sentence]
     sentences = (_averted(run, baseline) if baseline else "", _cost(run, baseline), policy_sentence(run))
     return [sentence for sentence in sentences if sentence]
+
+
+def counted_as_cases(problem: Problem) -> str:
+    """What the finding means by new cases, if it counts any."""
+    populations = populations_of(problem)
+    infections = [part for each in populations for part in each.infections] if len(populations) <= _MOST_NAMED else []
+    routes = dict.fromkeys(
+        f"from {base_name(str(part.source))} to {base_name(str(part.target))}" for part in infections
+    )
+    return f"New cases are the moves {listed(list(routes))}; no births or imports are among them." if routes else ""
 
 
 def _course(run: Trajectory) -> str:

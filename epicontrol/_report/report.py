@@ -24,7 +24,7 @@ from epicontrol._problem.groups import base_name
 from epicontrol._problem.labels import label_of
 from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem, toml_of
 from epicontrol._problem.rewriting import periodic_starts
-from epicontrol._report.finding import finding
+from epicontrol._report.finding import counted_as_cases, finding
 from epicontrol._report.formulas import Formulas
 from epicontrol._report.seal import require_replaceable, sealed
 from epicontrol._simulation import record
@@ -96,6 +96,7 @@ def report(
         solved=isinstance(run, Solution),
         warnings=[message[0].upper() + message[1:] for message in getattr(run, "warnings", [])],
         finding=finding(run, baseline),
+        counted_as_cases=counted_as_cases(problem) if baseline or not isinstance(run, Solution) else "",
         costs=_costs(run, baseline) if equations.terms else None,
         policy_figure=_embedded(run.plot()),
         **_reproduction(problem),

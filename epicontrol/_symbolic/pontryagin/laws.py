@@ -136,12 +136,12 @@ class _Solver:
 
     def by_inversion(self, law: Law) -> Law | None:
         """For a slope a log(u) + b or a u^p + b, as under an entropy or a power as the cost of effort."""
-        terms = sp.Add.make_args(self.slope)
+        terms = [part for term in sp.Add.make_args(self.slope) for part in self._multiplied_out(term)]
         own = [term for term in terms if term.has(self.symbol)]
         factor, curve = own[0].as_independent(self.symbol, as_Add=False)
         if own[1:] or not self.signs.is_positive(self.sense * factor):
             return None
-        level = self._quotient(own[0] - self.slope, factor)
+        level = self._quotient(own[0] - sp.Add(*terms), factor)
         if curve == sp.log(self.control):
             return law._replace(shape=Shape.CONVEX, stationary=sp.exp(level))
         is_power = curve.is_Pow and curve.base == self.control and not curve.exp.has(self.symbol)
@@ -150,6 +150,11 @@ class _Solver:
                 return None
             return law._replace(shape=Shape.CONVEX, stationary=sp.Max(0, level, evaluate=False) ** (1 / curve.exp))
         return None
+
+    def _multiplied_out(self, term: sp.Expr) -> list[sp.Expr]:
+        """The terms of w (log(u) + 1)."""
+        weight, rest = term.as_independent(self.symbol, as_Add=False)
+        return [weight * each for each in sp.Add.make_args(rest)]
 
     def _quotient(self, numerator: sp.Expr, denominator: sp.Expr) -> sp.Expr:
         """With the terms apart that cancel to a number, as the 1 in 1 - x / (2 w)."""

@@ -176,7 +176,7 @@ def _bang_bang(law: Law, slope: sp.Expr) -> Iterator[Block]:
 def _without_law(law: Law, slope: sp.Expr, best: str) -> Iterator[Block]:
     corners = " and away from corners" * (law.shape is Shape.CORNERED)
     yield Sentence(
-        "There is no law in closed form. Between its bounds", corners, ", ", relation("==", slope, ZERO), "."
+        "No law in closed form was found. Between its bounds", corners, ", ", relation("==", slope, ZERO), "."
     )
     if "hold" not in law.settings:
         candidates = "those values, the bounds and the corners" if corners else "those values and the bounds"

@@ -1,5 +1,6 @@
 """Expressions in LaTeX."""
 
+from itertools import pairwise
 from typing import Any
 
 import sympy as sp
@@ -43,7 +44,9 @@ class Latex(LatexPrinter):
     def _factors(self, factors: list[sp.Expr], stand_alone: bool) -> str:
         if len(factors) <= 1 and stand_alone:
             return str(self._print(factors[0])) if factors else "1"
-        return r"\,".join(self._bracketed(each, needs_brackets(each, each is factors[-1])) for each in factors)
+        signs = ["", *(r" \cdot " if self.style.needs_dot(*pair) else r"\," for pair in pairwise(factors))]
+        parts = (self._bracketed(each, needs_brackets(each, each is factors[-1])) for each in factors)
+        return "".join(sign + part for sign, part in zip(signs, parts))
 
     def _print_Mul(self, expr: sp.Expr) -> str:
         is_negative, above, below, after = self.style.product(expr)
@@ -79,6 +82,12 @@ class Latex(LatexPrinter):
         return _RESERVED.get(expr) or latex_of(self.style.name(expr))
 
     _print_element = _print_Symbol
+
+    def _print_Exp1(self, expr: sp.Expr) -> str:
+        return r"\mathrm{e}"  # upright, since a parameter may be called e
+
+    def _print_exp(self, expr: sp.Expr) -> str:
+        return rf"\mathrm{{e}}^{{{self._print(expr.args[0])}}}"
 
     def _print_over(self, expr: sp.Expr) -> str:
         body, index = expr.args

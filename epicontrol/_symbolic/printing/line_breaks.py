@@ -8,7 +8,8 @@ _SCRIPT = 0.72
 _OPERATOR, _BRACE = 2.1, 3.5
 _WIDTHS = {r"\,": 0.3, r"\sum": 2.8, r"\int": 2.2, r"\min": 3, r"\max": 3.4, r"\ln": 1.7, r"\sqrt": 1.8, ",": 0.7}
 _FONTS = (r"\mathrm", r"\mathit", r"\text", r"\mathbf", r"\mathcal", r"\operatorname", r"\left", r"\right", " ")
-_TOKEN = re.compile(r" [-+] |, |\\(?:left|right)(?:\\[a-z]+|\\?.)|\\(?:begin|end)\{cases\}|\\[a-zA-Z]+|\\.|.")
+_TOKEN = re.compile(r" [-+] | \\cdot |, |\\(?:left|right)(?:\\[a-z]+|\\?.)|\\(?:begin|end)\{cases\}|\\[a-zA-Z]+|\\.|.")
+_PRODUCTS = (r"\,", r" \cdot ")
 _LEAST_FILLED = 0.45  # of a line; a tidier break is not worth a shorter one
 _PRODUCT_PENALTY = 1.5  # in levels of brackets: rather break a sum one level down than a product
 
@@ -42,18 +43,18 @@ def broken(formula: str, room: float) -> list[str]:
                 texts[right].replace(r"\right", r"\Bigr"),
             )
     lines = ["".join(texts[start:stop]).strip() for start, stop in zip(cuts, [*cuts[1:], len(texts)])]
-    return [r"\times " + line[2:] if line.startswith(r"\,") else line for line in lines]
+    return [re.sub(r"^(\\,|\\cdot )", r"\\times ", line) for line in lines]
 
 
 def _next_cut(pieces: list[_Piece], depths: list[int], start: int, room: float) -> int | None:
     filled, choices = 0.0, []
     for place in range(start, len(pieces)):
         text = pieces[place].text
-        if filled and (text in (" + ", " - ", r"\,") or pieces[place - 1].text == ", "):
+        if filled and (text in (" + ", " - ", *_PRODUCTS) or pieces[place - 1].text == ", "):
             choices.append(
                 (
                     filled < _LEAST_FILLED * room and depths[place] > 0,
-                    depths[place] + _PRODUCT_PENALTY * (text == r"\,"),
+                    depths[place] + _PRODUCT_PENALTY * (text in _PRODUCTS),
                     -place,
                 )
             )

@@ -1,6 +1,7 @@
 """Expressions as MathML, which browsers draw without scripts or fonts from elsewhere."""
 
 from html import escape
+from itertools import pairwise
 from typing import Any
 
 import sympy as sp
@@ -21,6 +22,12 @@ from epicontrol._symbolic.printing.style import (
 
 _RESERVED = {HAMILTONIAN: "<mi>ℋ</mi>", COST: "<mi>𝒥</mi>", R0: "<msub><mi>ℛ</mi><mn>0</mn></msub>"}
 _D, _THIN = '<mi mathvariant="normal">d</mi>', '<mspace width="0.2em"></mspace>'
+_CORRECTIONS = {
+    "<mo>-</mo>": "<mo>−</mo>",
+    "<mo><</mo>": "<mo>&lt;</mo>",
+    "<mo>></mo>": "<mo>&gt;</mo>",
+    "<mi>&ExponentialE;</mi>": '<mi mathvariant="normal">e</mi>',
+}
 
 
 class MathML(MathMLPresentationPrinter):
@@ -31,7 +38,10 @@ class MathML(MathMLPresentationPrinter):
         self.style = style
 
     def markup(self, expression: sp.Basic) -> str:
-        return str(self._print(expression).toxml()).replace("<mo>-</mo>", "<mo>−</mo>")
+        text = str(self._print(expression).toxml())
+        for given, wanted in _CORRECTIONS.items():
+            text = text.replace(given, wanted)
+        return text
 
     def inline(self, expression: sp.Basic) -> str:
         return f"<math>{self.markup(expression)}</math>"
@@ -55,8 +65,9 @@ class MathML(MathMLPresentationPrinter):
     def _factors(self, factors: list[sp.Expr], stand_alone: bool) -> str:
         if len(factors) <= 1 and stand_alone:
             return self.markup(factors[0] if factors else sp.S.One)
+        signs = ["", *("<mo>⋅</mo>" if self.style.needs_dot(*pair) else _THIN for pair in pairwise(factors))]
         parts = (self._bracketed(each, needs_brackets(each, each is factors[-1])) for each in factors)
-        return f"<mrow>{_THIN.join(parts)}</mrow>"
+        return f"<mrow>{''.join(sign + part for sign, part in zip(signs, parts))}</mrow>"
 
     def _print_Mul(self, expr: sp.Expr) -> Any:
         is_negative, above, below, after = self.style.product(expr)

@@ -88,6 +88,15 @@ class Plain(StrPrinter):
     def _print_Relational(self, expr: sp.Expr) -> str:
         return f"{self._print(expr.lhs)} {expr.rel_op.replace('==', '=')} {self._print(expr.rhs)}"
 
+    def _print_And(self, expr: sp.Expr) -> str:
+        parts = (self._bracketed(each, not each.is_Relational) for each in sorted(expr.args, key=sp.default_sort_key))
+        return f" {type(expr).__name__.lower()} ".join(parts)
+
+    _print_Or = _print_And
+
+    def _print_Mod(self, expr: sp.Expr) -> str:
+        return " % ".join(self._bracketed(each, not is_simple(each)) for each in expr.args)
+
     def _print_Piecewise(self, expr: sp.Expr) -> str:
         parts = (self._print(value) + f" if {self._print(test)}" * (test != sp.true) for value, test in expr.args)
         return f"({' else '.join(parts)})"

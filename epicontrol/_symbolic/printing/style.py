@@ -8,7 +8,7 @@ import sympy as sp
 
 from epicontrol._problem.equations import Equations
 from epicontrol._problem.groups import base_name
-from epicontrol._problem.typesetting import Name, latex_name, split_name
+from epicontrol._problem.typesetting import Name, is_spelled_out, latex_name, split_name
 from epicontrol._symbolic.indexed import T, element, indices_of, is_label, name_of, over, text_of
 
 _LETTERS = "ijklmnabcdefgh"
@@ -87,6 +87,13 @@ class Style:
         )
         after = [each for each in above if isinstance(each, over | sp.Piecewise)]
         return Product(bool(number < 0), [each for each in above if each not in after], below, after)
+
+    def needs_dot(self, left: sp.Expr, right: sp.Expr) -> bool:
+        """Whether two factors would run together, as 3 and 10^u, or two words."""
+        before, after = (each.base if each.is_Pow and each.exp != sp.S.Half else each for each in (left, right))
+        return bool(after.is_Number) or all(
+            isinstance(each, sp.Symbol | element) and is_spelled_out(self.name(each)) for each in (before, after)
+        )
 
     def _factor_order(self, factor: sp.Expr) -> tuple[Any, ...]:
         return isinstance(factor, over), not self._has_multiplier(factor), self._order(factor)

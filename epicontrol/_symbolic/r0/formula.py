@@ -39,7 +39,7 @@ def r0_formula(problem: Problem) -> sp.Expr:
     -------
     sympy.Expr
         In plain symbols named after the parameters, and after the controls and decisions, taken as constant. It holds
-        while the classes that are occupied at the `disease_free_state` stay so, as long as mosquitoes persist, say.
+        while the same classes are occupied at the `disease_free_state`: as long as mosquitoes persist, say.
 
     Raises
     ------
@@ -179,6 +179,8 @@ def _caveats(formula: sp.Expr, held: set[Knob], settings: Settings, own: Outcome
         )
     free = [knob for knob in settings.knobs if knob not in held]
     outcomes = (settings.outcome_like(settings.moved(free, reach), own) for reach in _FAR)
+    if lost := _dying_out(settings, own, free):
+        messages.append(f"the formula for R0 holds for values at which '{lost[0]}' dies out without infection")
     if _has_cases(settings, own):
         messages.append(
             "R0 depends on which case of a min, max, abs or condition holds; the formula is for the present one"
@@ -186,6 +188,23 @@ def _caveats(formula: sp.Expr, held: set[Knob], settings: Settings, own: Outcome
     elif any(outcome and not _holds(formula, outcome) for outcome in outcomes):
         messages.append("the formula for R0 holds near the problem's values, but not at some that are far from them")
     return messages
+
+
+def _dying_out(settings: Settings, own: Outcome, free: list[Knob]) -> list[str]:
+    """The uninfected classes that start occupied and breed, but too slowly to last, as a predator may."""
+    model, near = settings.model, settings.outcome_like(settings.moved(free, _NEAR), own) or own
+    is_cleared = model.infected | settings.generation.classes.recovered | settings.field.unused
+    places = np.flatnonzero((model.x0 > 0) & (near.state == 0) & ~is_cleared).tolist()
+    if not places:
+        return []
+    settings.take(settings.moved([], 0))
+    convert = Converter(settings, own, set())
+    growth = convert(ca.sum2(ca.jacobian(model.rate[places], model.x[places])))
+    return [
+        model.states[place]
+        for place, rate in zip(places, growth)
+        if any(number(term, convert.values) > 0 for term in sp.Add.make_args(sp.expand_mul(rate)))
+    ]
 
 
 def _has_cases(settings: Settings, own: Outcome) -> bool:
