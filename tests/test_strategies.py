@@ -88,3 +88,23 @@ def test_from_the_command_line(tmp_path, capsys):
     command(source, control=["today:u=1"], policy=folders, workers=1, as_json=True)
     costs = {row["strategy"]: row["cost"] for row in json.loads(capsys.readouterr().out)["table"]}
     assert costs == pytest.approx({"no control": 0, "u": 1 / 12, "today": 1, "old": 4, "again": 4}, rel=1e-4)
+
+
+def test_the_best_constant_is_found_in_the_narrow_valley_of_suppression():
+    problem = ec.Problem(
+        horizon=100,
+        states={"S": 995, "I": 5},
+        controls={"u": {"min": 0, "max": 0.6}},
+        flows={
+            "infection": {"from": "S", "to": "I", "rate": "(1 - u) * 0.0004 * I"},
+            "recovery": {"from": "I", "rate": 0.2},
+        },
+        minimize={"cases": "integral(infection)", "effort": "integral(29 * u^2)"},
+    )
+    best = ec.strategies(problem, "integral(infection)", "effort", constant=True, workers=1).solutions["best constant"]
+    assert best.cost <= min(ec.simulate(problem, {"u": step / 20}).cost for step in range(13))
+
+
+def test_strategies_that_end_before_the_baseline_are_warned_of():
+    with pytest.warns(ec.EpicontrolWarning, match="'u' ends at t = 0.5 and no control at t = 1"):
+        ec.strategies(drain(horizon={"min": 0.5, "max": 1}), workers=1)

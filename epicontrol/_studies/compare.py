@@ -173,5 +173,5 @@ def compare(
     )
 
 
-def solve_job(problem: Problem, tolerance: float = 1e-6, time_limit: float | None = None) -> Solution:
-    return solve_quietly(problem, make_settings(tolerance, time_limit))
+def solve_job(problem: Problem, tolerance: float = 1e-6, time_limit: float | None = None, starts: int = 1) -> Solution:
+    return solve_quietly(problem, make_settings(tolerance, time_limit), starts)

@@ -3,6 +3,7 @@
 import itertools
 import math
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,7 +13,7 @@ from epicontrol import _limits as limits
 from epicontrol._arguments import name_list
 from epicontrol._control.settings import make_settings
 from epicontrol._control.solve import require_solvable
-from epicontrol._errors import ProblemError, located, unknown
+from epicontrol._errors import EpicontrolWarning, ProblemError, located, unknown
 from epicontrol._problem.groups import base_name
 from epicontrol._problem.labels import label_of
 from epicontrol._problem.problem import Problem, equations_of, origin_of, require_problem
@@ -32,6 +33,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_CONTROLS = 10  # each doubles the number of solves, and this makes a thousand
+_CONSTANT_STARTS = 4  # a constant effort that suppresses an outbreak lies in a narrow valley, which one start can miss
+_SAME_END = 0.999  # of the horizon; a free end time stops just short of its bound
 GIVEN = "given"  # the status of a policy that was simulated, and that the problem allows
 
 
@@ -167,7 +170,8 @@ def strategies(
     Warns
     -----
     EpicontrolWarning
-        If a control has its highest price at its ``min``, and so probably needs ``off``.
+        If a control has its highest price at its ``min``, and so probably needs ``off``. If the horizon is free, and
+        a strategy ends before the run with no control.
 
     Examples
     --------
@@ -203,8 +207,10 @@ def strategies(
     )
     burden = baseline.evaluate(effect)
     subsets = [subset for size in range(1, len(names) + 1) for subset in itertools.combinations(names, size)]
-    variants = itertools.chain((problem.with_controls(*subset) for subset in subsets), held.values())
-    jobs = ((variant, tolerance, time_limit) for variant in variants)
+    jobs = itertools.chain(
+        ((problem.with_controls(*subset), tolerance, time_limit, 1) for subset in subsets),
+        ((variant, tolerance, time_limit, _CONSTANT_STARTS) for variant in held.values()),
+    )
     solved = list(Pool(workers, client, progress).map(solve_job, jobs, len(subsets) + len(held)))
     entries = {NO_CONTROL: _Entry(Status.BASELINE.value, baseline, "")}
     for name, (status, run, reason) in zip([*map(" + ".join, subsets), *held], solved):
@@ -215,8 +221,20 @@ def strategies(
     table = ranked(pd.DataFrame(rows), tolerance, solved=1 + len(subsets))
     table = pd.DataFrame([_with_policy(problem, row, entries[row["strategy"]].run) for row in table.to_dict("records")])
     runs = {name: entry.run for name, entry in entries.items() if entry.run}
+    _warn_of_different_ends(runs, baseline.final_time)
     measures = {"effect": effect, "cost": terms, "tolerance": tolerance} | ({"policies": list(given)} if given else {})
     return Strategies(problem, table, runs, measures)
+
+
+def _warn_of_different_ends(runs: Mapping[str, Trajectory], end: float) -> None:
+    name = min(runs, key=lambda each: runs[each].final_time)
+    if runs[name].final_time < _SAME_END * end:
+        warnings.warn(
+            f"'{name}' ends at t = {runs[name].final_time:.4g} and no control at t = {end:.4g}, so what would happen "
+            "in between counts as averted; fix the horizon to compare them over the same time",
+            EpicontrolWarning,
+            stacklevel=3,
+        )
 
 
 class _Entry(NamedTuple):
