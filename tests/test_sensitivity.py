@@ -1,6 +1,7 @@
 import json
 import re
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -282,3 +283,21 @@ def test_of_several_equilibria_one_must_be_given():
         ec.elasticities(problem, of="x if t > 0.5 else 1", equilibrium=highest)
     with pytest.raises(ec.ProblemError, match="is no stable endemic"):
         ec.elasticities(with_births(beta=0.1), of="I")
+
+
+@pytest.mark.parametrize("of", ["R0", "I"])
+def test_elasticities_at_a_corner_are_warned_of(of):
+    problem = ec.Problem(
+        horizon=1,
+        infected=["I"],
+        parameters={"beta": 0.5, "gamma": 0.2, "cap": 0.2},
+        states={"S": 0.9, "I": 0.1},
+        flows={
+            "infection": {"from": "S", "to": "I", "rate": "beta * I"},
+            "recovery": {"from": "I", "to": "S", "rate": "min(gamma, cap)"},
+        },
+    )
+    with pytest.warns(ec.EpicontrolWarning, match="corner .* 'gamma'"):
+        ec.elasticities(problem, of=of)
+    with warnings.catch_warnings(action="error", category=ec.EpicontrolWarning):
+        assert ec.elasticities(problem.with_parameters(cap=0.21), of=of)["cap"] == 0

@@ -1,19 +1,21 @@
 """`elasticities`: of R0, or of a quantity at an endemic equilibrium."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
 from epicontrol._analysis.endemic import endemic_elasticities
 from epicontrol._analysis.equilibria import Equilibrium
 from epicontrol._analysis.next_generation import Controls, NextGeneration, State
-from epicontrol._errors import ProblemError, located
+from epicontrol._errors import EpicontrolWarning, ProblemError, located
 from epicontrol._model.pointwise import Array
 from epicontrol._problem.problem import Problem, origin_of, require_problem
 
 # The relative step of the central differences, and the decimals that its error of about its square leaves.
 _STEP, _DECIMALS = 1e-4, 7
-# An elasticity that is this many times larger on one side than on the other comes from a jump.
-_JUMP = 10
+# Elasticities on the two sides that differ by these multiples of their size come from a jump, and from a corner.
+_JUMP, _CORNER = 10, 0.05
 
 
 def elasticities(
@@ -57,7 +59,8 @@ def elasticities(
     Warns
     -----
     EpicontrolWarning
-        If the equations change in time, and so are held as at t = 0, or if a control probably needs ``off``.
+        If the equations change in time, and so are held as at t = 0, or if a control probably needs ``off``. If
+        the quantity has a corner at these values, as where the arguments of a ``min`` are equal.
 
     Examples
     --------
@@ -75,14 +78,21 @@ def elasticities(
     names = problem.parameter_values.index
     with located(origin_of(problem)):
         if of == "R0":
-            slopes = _r0_elasticities(problem, controls, list(names), state)
+            slopes, is_cornered = _r0_elasticities(problem, controls, list(names), state)
         else:
-            slopes = endemic_elasticities(problem, controls, list(names), of, equilibrium)
+            slopes, is_cornered = endemic_elasticities(problem, controls, list(names), of, equilibrium)
+    if is_cornered.any():
+        warnings.warn(
+            f"{of} has a corner at these values, so its elasticity in '{names[is_cornered][0]}' differs between a rise "
+            "and a fall; the figure lies between the two",
+            EpicontrolWarning,
+            stacklevel=2,
+        )
     return pd.Series(np.round(slopes, _DECIMALS) + 0.0, index=names, name="elasticity")
 
 
-def _r0_elasticities(problem: Problem, controls: Controls, names: list[str], state: State) -> Array:
-    """By central differences."""
+def _r0_elasticities(problem: Problem, controls: Controls, names: list[str], state: State) -> tuple[Array, Array]:
+    """By central differences, and whether R0 has a corner in each parameter."""
     generation = NextGeneration(problem, controls, names)
     values = [generation.model.equations.values[name] for name in names]  # which follow the given decisions
     generation.field.warn_of_assumptions()
@@ -94,8 +104,9 @@ def _r0_elasticities(problem: Problem, controls: Controls, names: list[str], sta
         generation.field.move(change * (np.arange(len(values)) == place))
         return generation.r0(state)
 
-    def slope(place: int, value: float) -> float:
-        sides = [(moved(place, step * value) - base) / (step * base) for step in (_STEP, -_STEP)]
-        return np.nan if abs(sides[0] - sides[1]) > _JUMP * (1 + min(map(abs, sides))) else sum(sides) / 2
+    def sides(place: int, value: float) -> list[float]:
+        return [(moved(place, step * value) - base) / (step * base) if value else 0.0 for step in (_STEP, -_STEP)]
 
-    return np.array([slope(place, value) if value else 0.0 for place, value in enumerate(values)])
+    rises, falls = np.reshape([sides(place, value) for place, value in enumerate(values)], (-1, 2)).T
+    gaps = np.abs(rises - falls) / (1 + np.minimum(np.abs(rises), np.abs(falls)))
+    return np.where(gaps > _JUMP, np.nan, (rises + falls) / 2), (gaps > _CORNER) & (gaps <= _JUMP)

@@ -22,13 +22,17 @@ _BROKEN = 1e-9
 _SPARE_STATES = 40
 # Singular values of the rates below this share of the largest belong to the conserved totals.
 _DEPENDENT = 1e-12
+_NUDGE, _CORNER = 1e-9, 1e-3  # a slope that changes by the second share for the first has jumped
 _CANCELLED = 1e-10  # of its terms: a smaller quantity is zero
 
 
 def endemic_elasticities(
     problem: Problem, controls: Controls, names: Sequence[str], of: str, equilibrium: Equilibrium | None
-) -> Array:
-    """For each of the parameters `names`. NaN where the least change of one leaves no equilibrium nearby."""
+) -> tuple[Array, Array]:
+    """For each of the parameters `names`, and whether the equations have a corner in it.
+
+    NaN where the least change of one leaves no equilibrium nearby.
+    """
     field, quantity = _field_with(problem, controls, names, of)
     field.warn_of_assumptions()
     x = _checked_state(field, _endemic(problem, controls) if equilibrium is None else equilibrium)
@@ -37,7 +41,17 @@ def endemic_elasticities(
     if not np.isfinite([level, *by_state]).all() or abs(level) <= _CANCELLED * np.abs(by_state) @ np.abs(x):
         raise ProblemError(f"of: {of} is zero or has no derivative at the equilibrium, so it has no elasticities")
     slopes = by_state @ _state_slopes(field, x, values) + by_parameter
-    return np.where(values == 0, 0, slopes * values / level)
+    return np.where(values == 0, 0, slopes * values / level), _has_corner(field, quantity, x, values)
+
+
+def _has_corner(field: Field, quantity: ca.SX, x: Array, values: Array) -> Array:
+    """Whether a slope in each parameter jumps when all of them move a little, one way and the other."""
+    expression, sides = ca.vertcat(field.model.rate, quantity), []
+    nudge = _NUDGE * values * np.random.default_rng(0).uniform(-1, 1, len(values))
+    for shift in (nudge, -nudge, 0 * nudge):
+        field.move(shift)
+        sides.append(_linearised(field, expression, x)[2] * values)
+    return (np.abs(sides[0] - sides[1]) > _CORNER * np.abs(sides).max(axis=(0, 2), initial=0)[:, None]).any(axis=0)
 
 
 def _field_with(problem: Problem, controls: Controls, names: Sequence[str], of: str) -> tuple[Field, ca.SX]:
