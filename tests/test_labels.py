@@ -80,6 +80,10 @@ def test_targets_and_grouped_limits():
     assert worst.get_ydata() == pytest.approx(np.exp(-worst.get_xdata())) and set(limit.get_ydata()) == {1}
 
 
+def test_a_limit_at_a_lone_instant_is_marked():
+    assert drawn(decay(once="x >= (3 if t == 1 else 0)"))[X][-1].get_xydata().tolist() == [[1, 3]]
+
+
 def test_a_lifted_limit_does_not_squash_the_curve():
     assert drawn(decay(cap="x <= (1e6 if t < 1 else 1.5)"))[X][0].axes.get_ylim()[1] < 5
 

@@ -19,6 +19,7 @@ from epicontrol._problem.groups import Key, base_name, elements
 from epicontrol._problem.labels import caption
 from epicontrol._problem.parser import MIRRORED, TOTALS, Node, names_in, walk
 from epicontrol._problem.rewriting import dependents
+from epicontrol._simulation.run import Run
 from epicontrol._simulation.trajectory import Trajectory, run_of, times_of
 
 # Ways to take final() and peak() out of a text, the neatest first.
@@ -37,6 +38,11 @@ class Limited(NamedTuple):
     limits: list[Limit]
 
 
+class _Part(NamedTuple):
+    constraint: str
+    instant: float | None = None  # at which it has a bound of its own, as by `t == 30`
+
+
 class _Course(NamedTuple):
     """One constraint in one run."""
 
@@ -53,10 +59,10 @@ def limited_quantities(runs: Mapping[str, Trajectory], unknown: Collection[str] 
     equations = run_of(next(iter(runs.values()))).model.equations
     moved = dependents(unknown, equations.parameters, equations.definitions)
     courses = {label: dict(_courses(run, moved)) for label, run in runs.items()}
-    families: dict[tuple[str, str, float, int], list[str]] = {}
+    families: dict[tuple[str, str, float, int], list[_Part]] = {}
     for name, (constraint, _, bound) in next(iter(courses.values())).items():
         if all(name in own for own in courses.values()):
-            entry = re.sub(r" \((lower|upper)\)$", "", base_name(name))
+            entry = re.sub(r" \((lower|upper)\)$", "", base_name(name.constraint))
             families.setdefault((entry, constraint.relation, bound.index[0], len(bound)), []).append(name)
     found: dict[str | Node, Limited] = {}
     for (entry, relation, *_), names in families.items():
@@ -73,7 +79,7 @@ def limited_quantities(runs: Mapping[str, Trajectory], unknown: Collection[str] 
     return found
 
 
-def _courses(trajectory: Trajectory, unknown: set[str]) -> Iterator[tuple[str, _Course]]:
+def _courses(trajectory: Trajectory, unknown: set[str]) -> Iterator[tuple[_Part, _Course]]:
     run, times = run_of(trajectory), times_of(trajectory)
     model, equations = run.model, run.model.equations
     if not equations.constraints:
@@ -94,7 +100,16 @@ def _courses(trajectory: Trajectory, unknown: set[str]) -> Iterator[tuple[str, _
             and unknown.isdisjoint(n for node in (c.bound, *instants) for n in names_in(node))
         ):
             bound = sides[name][1 - own] if c.at_every_instant else totals[name][1 - own]
-            yield name, _Course(c, pd.Series(sides[name][own], times), pd.Series(bound, when))
+            course = _Course(c, pd.Series(sides[name][own], times), pd.Series(bound, when))
+            yield _Part(name), course
+            for time, both in _sides_at_lone_instants(run, name):
+                yield _Part(name, time), course._replace(bound=pd.Series(both[1 - own], [time]))
+
+
+def _sides_at_lone_instants(run: Run, name: str) -> Iterator[tuple[float, Array]]:
+    names = run.model.path.names
+    if name in names and (points := run.lone_instants(names.index(name))).t.size:
+        yield from zip(points.t[:, 0].tolist(), np.transpose(_sides_over_time(run.model, points)[name]))
 
 
 def _sides_over_time(model: Model, points: tuple[Array, ...]) -> dict[str, tuple[Array, Array]]:

@@ -299,13 +299,13 @@ class Run:
             times, phases, values = read(close, self.model.at(*close))
             times, values = vertices(times, values, np.arange(len(times)) // _CLOSE_SAMPLES)
             parts.insert(0, Heights(times, phases, values))
-        if (lone := self._lone_instants(limit)).t.size:
+        if (lone := self.lone_instants(limit)).t.size:
             parts.append(read(lone, self.model.at(*lone)))
         return Heights(*map(np.concatenate, zip(*parts)))
 
     def bound_at(self, time: float, constraint: int) -> float:
         """The bound of a path constraint at a time that `highest_excess` gave."""
-        lone = self._lone_instants(constraint)
+        lone = self.lone_instants(constraint)
         if time in lone.t:
             return float(self.model.at(*lone).bounds[lone.t[:, 0] == time, constraint][0])
         distances = np.abs(self.times - time)
@@ -320,7 +320,7 @@ class Run:
         times = np.linspace(self.times[left], self.times[left + 1], _CLOSE_SAMPLES, axis=1)
         return self.at(times.ravel(), np.repeat(self.pieces[left], _CLOSE_SAMPLES))
 
-    def _lone_instants(self, limit: int) -> Points:
+    def lone_instants(self, limit: int) -> Points:
         """The points at which a path constraint, or after those a peak, holds what it holds on neither side."""
         schedule = self.model.schedule
         times = schedule.instants[self.model.binds_at_instants[:, limit]]
