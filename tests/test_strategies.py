@@ -90,18 +90,29 @@ def test_from_the_command_line(tmp_path, capsys):
     assert costs == pytest.approx({"no control": 0, "u": 1 / 12, "today": 1, "old": 4, "again": 4}, rel=1e-4)
 
 
-def test_the_best_constant_is_found_in_the_narrow_valley_of_suppression():
-    problem = ec.Problem(
+def outbreak(beta, weight):
+    return ec.Problem(
         horizon=100,
+        infected=["I"],
         states={"S": 995, "I": 5},
         controls={"u": {"min": 0, "max": 0.6}},
         flows={
-            "infection": {"from": "S", "to": "I", "rate": "(1 - u) * 0.0004 * I"},
+            "infection": {"from": "S", "to": "I", "rate": f"(1 - u) * {beta} * I / 1000"},
             "recovery": {"from": "I", "rate": 0.2},
         },
-        minimize={"cases": "integral(infection)", "effort": "integral(29 * u^2)"},
+        minimize={"cases": "integral(infection)", "effort": f"integral({weight} * u^2)"},
+        strategies={"effect": "integral(infection)", "cost": ["effort"]},
     )
-    best = ec.strategies(problem, "integral(infection)", "effort", constant=True, workers=1).solutions["best constant"]
+
+
+def test_the_warnings_of_a_solve_are_passed_on():
+    with pytest.warns(ec.EpicontrolWarning, match="u: infection is still growing"):
+        ec.strategies(outbreak(0.5, 8), workers=1)
+
+
+def test_the_best_constant_is_found_in_the_narrow_valley_of_suppression():
+    problem = outbreak(0.4, 29)
+    best = ec.strategies(problem, constant=True, workers=1).solutions["best constant"]
     assert best.cost <= min(ec.simulate(problem, {"u": step / 20}).cost for step in range(13))
 
 

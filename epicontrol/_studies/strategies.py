@@ -12,6 +12,7 @@ import pandas as pd
 from epicontrol import _limits as limits
 from epicontrol._arguments import name_list
 from epicontrol._control.settings import make_settings
+from epicontrol._control.solution import Solution
 from epicontrol._control.solve import require_solvable
 from epicontrol._errors import EpicontrolWarning, ProblemError, located, unknown
 from epicontrol._problem.groups import base_name
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 _MOST_CONTROLS = 10  # each doubles the number of solves, and this makes a thousand
 _CONSTANT_STARTS = 4  # a constant effort that suppresses an outbreak lies in a narrow valley, which one start can miss
 _SAME_END = 0.999  # of the horizon; a free end time stops just short of its bound
+_MOST_WARNINGS = 4
 GIVEN = "given"  # the status of a policy that was simulated, and that the problem allows
 
 
@@ -170,8 +172,8 @@ def strategies(
     Warns
     -----
     EpicontrolWarning
-        If a control has its highest price at its ``min``, and so probably needs ``off``. If the horizon is free, and
-        a strategy ends before the run with no control.
+        As for `solve`, with the name of the strategy. If the horizon is free, and a strategy ends before the run with
+        no control.
 
     Examples
     --------
@@ -221,20 +223,26 @@ def strategies(
     table = ranked(pd.DataFrame(rows), tolerance, solved=1 + len(subsets))
     table = pd.DataFrame([_with_policy(problem, row, entries[row["strategy"]].run) for row in table.to_dict("records")])
     runs = {name: entry.run for name, entry in entries.items() if entry.run}
-    _warn_of_different_ends(runs, baseline.final_time)
+    for message in (*_different_ends(runs, baseline.final_time), *_doubts(runs)):
+        warnings.warn(message, EpicontrolWarning, stacklevel=2)
     measures = {"effect": effect, "cost": terms, "tolerance": tolerance} | ({"policies": list(given)} if given else {})
     return Strategies(problem, table, runs, measures)
 
 
-def _warn_of_different_ends(runs: Mapping[str, Trajectory], end: float) -> None:
+def _different_ends(runs: Mapping[str, Trajectory], end: float) -> list[str]:
     name = min(runs, key=lambda each: runs[each].final_time)
-    if runs[name].final_time < _SAME_END * end:
-        warnings.warn(
-            f"'{name}' ends at t = {runs[name].final_time:.4g} and no control at t = {end:.4g}, so what would happen "
-            "in between counts as averted; fix the horizon to compare them over the same time",
-            EpicontrolWarning,
-            stacklevel=3,
-        )
+    message = (
+        f"'{name}' ends at t = {runs[name].final_time:.4g} and no control at t = {end:.4g}, so what would happen "
+        "in between counts as averted; fix the horizon to compare them over the same time"
+    )
+    return [message] if runs[name].final_time < _SAME_END * end else []
+
+
+def _doubts(runs: Mapping[str, Trajectory]) -> list[str]:
+    """The warnings of the solves, of which a thousand could have the same."""
+    found = [f"{name}: {text}" for name, run in runs.items() if isinstance(run, Solution) for text in run.warnings]
+    rest = f"there are {len(found)} such warnings in all; each of the `solutions` has its own as `warnings`"
+    return found[:_MOST_WARNINGS] + [rest] * (len(found) > _MOST_WARNINGS)
 
 
 class _Entry(NamedTuple):
