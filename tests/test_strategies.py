@@ -110,6 +110,13 @@ def test_the_warnings_of_a_solve_are_passed_on():
         ec.strategies(outbreak(0.5, 8), workers=1)
 
 
+def test_the_warnings_of_a_point_of_a_front_are_passed_on():
+    with pytest.warns(ec.EpicontrolWarning) as caught:
+        ec.pareto(outbreak(0.45, 8), points=4, workers=1)
+    # Full effort suppresses the outbreak, and with little it is over by the end. In between it is only put off.
+    assert [str(each.message)[:35] for each in caught] == ["point 1: infection is still growing"]
+
+
 def test_the_best_constant_is_found_in_the_narrow_valley_of_suppression():
     problem = outbreak(0.4, 29)
     best = ec.strategies(problem, constant=True, workers=1).solutions["best constant"]

@@ -1,10 +1,11 @@
 """`pareto`: the trade-off between two parts of the cost."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,9 @@ from epicontrol._control.preparation.scan import Scan
 from epicontrol._control.settings import make_settings
 from epicontrol._control.solution import require_same_cost
 from epicontrol._control.solve import require_solvable
-from epicontrol._errors import ModelError, ProblemError, located
+from epicontrol._control.time_out import CUT_SHORT
+from epicontrol._control.verification.caveats import caveats
+from epicontrol._errors import EpicontrolWarning, ModelError, ProblemError, located
 from epicontrol._folder.names import point_files
 from epicontrol._model.model import Model
 from epicontrol._model.pointwise import Array
@@ -27,7 +30,8 @@ from epicontrol._problem.problem import Problem, equations_of, origin_of, requir
 from epicontrol._problem.rewriting import decided
 from epicontrol._simulation.integrator import Integrator
 from epicontrol._simulation.run import Run
-from epicontrol._simulation.trajectory import Trajectory
+from epicontrol._simulation.trajectory import Trajectory, run_of
+from epicontrol._studies.doubts import summarised
 from epicontrol._studies.jobs import Outcome, Pool, required
 from epicontrol._studies.strategies import term_names
 from epicontrol._studies.sweep import decision_columns
@@ -40,6 +44,11 @@ if TYPE_CHECKING:
 _TIE_BREAK = 1e-4  # the other part's weight at each end, so that the end wastes none of it
 _SHARES = 0.25, 0.5, 1.0  # of the decisions' ranges, at which the size of each part is sampled
 _TIE = 10  # times the tolerance: ends that are closer than this differ only by the solver's error
+
+
+class _Point(NamedTuple):
+    run: Trajectory
+    warnings: list[str]
 
 
 class Front(Tabulated):
@@ -168,6 +177,11 @@ def pareto(
     SolveError
         If an end of the front has no verified optimum; an `InfeasibleError` if the constraints cannot be met.
 
+    Warns
+    -----
+    EpicontrolWarning
+        As for `solve`, with the number of the point.
+
     Examples
     --------
     >>> import epicontrol as ec
@@ -181,14 +195,14 @@ def pareto(
     parts, pool = _parts(problem, first, second), Pool(workers, client, progress)
     sign = -1.0 if equations_of(problem).maximize else 1.0
 
-    def solved(scalings: list[Array]) -> list[Outcome[Trajectory]]:
+    def solved(scalings: list[Array]) -> list[Outcome[_Point]]:
         jobs = [(problem, parts, scaling, tolerance, time_limit) for scaling in scalings]
         return list(pool.map(_solve_point, jobs, len(jobs)))
 
     weights = sign / _rough_ranges(problem, parts, tolerance)
     ends = solved([np.append(weights * tilt, 0.0)[None] for tilt in ([1, _TIE_BREAK], [_TIE_BREAK, 1])])
     corners = sign * np.array(
-        [[sum(required(end, "an end of the front").terms[n] for n in part) for part in parts] for end in ends]
+        [[sum(required(end, "an end of the front").run.terms[n] for n in part) for part in parts] for end in ends]
     )
     best, spans = np.diag(corners), np.diag(corners[::-1]) - np.diag(corners)
     if (spans <= _TIE * tolerance * np.abs(corners).max(axis=0)).any():
@@ -199,8 +213,14 @@ def pareto(
     scalings = [np.column_stack([np.diag(sign / spans), 2 - best / spans - [share, 1 - share]]) for share in shares]
     if _has_gaps(problem):  # a diagonal may pass through one, which leaves a part free to be wasted
         scalings = [scaling + _TIE_BREAK * scaling[::-1] for scaling in scalings]
-    inner = solved(scalings)
-    return Front(problem, parts, [ends[0], *inner, ends[1]])
+    return _front(problem, parts, [ends[0], *solved(scalings), ends[1]])
+
+
+def _front(problem: Problem, parts: list[list[str]], outcomes: list[Outcome[_Point]]) -> Front:
+    found = {f"point {place}": each.value.warnings for place, each in enumerate(outcomes) if each.value}
+    for message in summarised(found):
+        warnings.warn(message, EpicontrolWarning, stacklevel=3)
+    return Front(problem, parts, [Outcome(status, point and point.run, reason) for status, point, reason in outcomes])
 
 
 def _has_gaps(problem: Problem) -> bool:
@@ -236,7 +256,7 @@ def _rough_ranges(problem: Problem, parts: list[list[str]], tolerance: float) ->
 
 def _solve_point(
     problem: Problem, parts: list[list[str]], scaling: Array, tolerance: float, time_limit: float | None
-) -> Trajectory:
+) -> _Point:
     """Minimise the largest of a * first + b * second + c over the rows (a, b, c) of `scaling`."""
     equations = equations_of(problem)
     sums = [add([equations.terms[name] for name in part]) for part in parts] + [number(1)]
@@ -245,7 +265,11 @@ def _solve_point(
         for row in scaling
     ]
     scalarised = replace(equations, terms={"cost": Node("max", tuple(rows))}, maximize=False)
-    plan = best_plan(scalarised, make_settings(tolerance, time_limit))
+    settings = make_settings(tolerance, time_limit)
+    plan = best_plan(scalarised, settings)
+    best, is_cut_short = plan.optima[0], settings.is_overdue
     written = Run(Integrator(Model(decided(scalarised, plan.policy.decisions))), plan.policy)
-    require_same_cost(written, plan.optima[0], tolerance)
-    return Trajectory(problem, plan.policy)
+    require_same_cost(written, best, tolerance)
+    run = Trajectory(problem, plan.policy)
+    doubts = caveats(best._replace(run=run_of(run)), tolerance, problem.time_unit)
+    return _Point(run, [*doubts, *best.notes, *[CUT_SHORT] * is_cut_short])

@@ -23,6 +23,7 @@ from epicontrol._simulation.simulate import simulate
 from epicontrol._simulation.trajectory import NO_CONTROL, Trajectory
 from epicontrol._studies.baseline import periodic_start
 from epicontrol._studies.compare import solve_job
+from epicontrol._studies.doubts import summarised
 from epicontrol._studies.jobs import Pool, Status
 from epicontrol._studies.practice import BEST_CONSTANT, faults_of, given_runs, held_constant
 from epicontrol._studies.ranking import ranked
@@ -36,7 +37,6 @@ if TYPE_CHECKING:
 _MOST_CONTROLS = 10  # each doubles the number of solves, and this makes a thousand
 _CONSTANT_STARTS = 4  # a constant effort that suppresses an outbreak lies in a narrow valley, which one start can miss
 _SAME_END = 0.999  # of the horizon; a free end time stops just short of its bound
-_MOST_WARNINGS = 4
 GIVEN = "given"  # the status of a policy that was simulated, and that the problem allows
 
 
@@ -223,7 +223,8 @@ def strategies(
     table = ranked(pd.DataFrame(rows), tolerance, solved=1 + len(subsets))
     table = pd.DataFrame([_with_policy(problem, row, entries[row["strategy"]].run) for row in table.to_dict("records")])
     runs = {name: entry.run for name, entry in entries.items() if entry.run}
-    for message in (*_different_ends(runs, baseline.final_time), *_doubts(runs)):
+    doubts = {name: run.warnings for name, run in runs.items() if isinstance(run, Solution)}
+    for message in (*_different_ends(runs, baseline.final_time), *summarised(doubts)):
         warnings.warn(message, EpicontrolWarning, stacklevel=2)
     measures = {"effect": effect, "cost": terms, "tolerance": tolerance} | ({"policies": list(given)} if given else {})
     return Strategies(problem, table, runs, measures)
@@ -236,13 +237,6 @@ def _different_ends(runs: Mapping[str, Trajectory], end: float) -> list[str]:
         "in between counts as averted; fix the horizon to compare them over the same time"
     )
     return [message] if runs[name].final_time < _SAME_END * end else []
-
-
-def _doubts(runs: Mapping[str, Trajectory]) -> list[str]:
-    """The warnings of the solves, of which a thousand could have the same."""
-    found = [f"{name}: {text}" for name, run in runs.items() if isinstance(run, Solution) for text in run.warnings]
-    rest = f"there are {len(found)} such warnings in all; each of the `solutions` has its own as `warnings`"
-    return found[:_MOST_WARNINGS] + [rest] * (len(found) > _MOST_WARNINGS)
 
 
 class _Entry(NamedTuple):
