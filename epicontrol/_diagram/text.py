@@ -12,6 +12,7 @@ SYMBOL_SIZE, FORMULA_SIZE, WORD_SIZE = 13.0, 10.0, 7.0
 _SPACE = 3.5  # between the spans of a line
 _LEADING = 1.5  # between lines
 _HINTING = 1.06  # small letters come out this much wider when they are fitted to pixels
+_SINKING = 1.4  # and in Matplotlib 3.9 a formula reaches this many points lower
 _MOST_LINES = 8  # of one label
 
 
@@ -74,7 +75,7 @@ def _extent(span: Span) -> tuple[float, float, float]:
     """Width, ascent and descent. The last two are at least the font's, so that baselines are evenly spaced."""
     width, height, descent = _measured(span.text, span.font, span.is_formula)
     width *= 1 if span.is_formula else _HINTING
-    return width, max(height - descent, 0.78 * span.size), max(descent, 0.24 * span.size)
+    return width, max(height - descent, 0.78 * span.size), max(descent + _SINKING * span.is_formula, 0.24 * span.size)
 
 
 _measured = lru_cache(maxsize=1024)(text_to_path.get_text_width_height_descent)
