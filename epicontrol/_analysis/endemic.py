@@ -45,10 +45,10 @@ def endemic_elasticities(
 
 
 def _has_corner(field: Field, quantity: ca.SX, x: Array, values: Array) -> Array:
-    """Whether a slope in each parameter jumps when all of them move a little, one way and the other."""
+    """Whether a slope in each parameter jumps when all move a little, either way. It leaves `field` moved."""
     expression, sides = ca.vertcat(field.model.rate, quantity), []
     nudge = _NUDGE * values * np.random.default_rng(0).uniform(-1, 1, len(values))
-    for shift in (nudge, -nudge, 0 * nudge):
+    for shift in (nudge, -nudge):
         field.move(shift)
         sides.append(_linearised(field, expression, x)[2] * values)
     return (np.abs(sides[0] - sides[1]) > _CORNER * np.abs(sides).max(axis=(0, 2), initial=0)[:, None]).any(axis=0)
