@@ -28,8 +28,7 @@ def finding(run: Trajectory, baseline: Trajectory | None) -> list[str]:
 
 def counted_as_cases(problem: Problem) -> str:
     """What the finding means by new cases, if it counts any."""
-    populations = populations_of(problem)
-    infections = [part for each in populations for part in each.infections] if len(populations) <= _MOST_NAMED else []
+    infections = [part for each in _counted(populations_of(problem)) for part in each.infections]
     routes = dict.fromkeys(
         f"from {base_name(str(part.source))} to {base_name(str(part.target))}" for part in infections
     )
@@ -77,10 +76,15 @@ def _percent(share: float) -> str:
     return "over 99.9%" if share > 0.999 else f"{100 * share:.{3 if share > 0.99 else 2}g}%"
 
 
+def _counted(populations: list[Population]) -> list[Population]:
+    """Empty if there are too many to name in one sentence."""
+    return populations if len(populations) <= _MOST_NAMED else []
+
+
 def _cases(run: Trajectory, populations: list[Population]) -> dict[str, float]:
     """The total of each population's new infections, by what to call it."""
     equations, found = equations_of(run.problem), {}
-    for infected, infections in populations if len(populations) <= _MOST_NAMED else ():
+    for infected, infections in _counted(populations):
         among = f" in the population of {called(equations, base_name(infected[0]))}" * (len(populations) > 1)
         if infections:
             found[f"new cases{among}"] = value_of(run, Node("integral", (add([each.flux for each in infections]),)))
