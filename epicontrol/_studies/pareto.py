@@ -180,7 +180,7 @@ def pareto(
     Warns
     -----
     EpicontrolWarning
-        As for `solve`, with the number of the point.
+        As for `solve`, with the number of the point. Rival optima are not reported.
 
     Examples
     --------
